@@ -1,0 +1,1 @@
+"""Outcome and exposure learners."""

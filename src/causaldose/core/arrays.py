@@ -1,0 +1,55 @@
+"""Array types and the weighted moments that every stage shares."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+
+_CHUNK_CELLS = 2_000_000
+
+
+def frozen_floats(values: ArrayLike) -> Floats:
+    """Return a read-only float view, so that no later stage can alter an earlier one's value."""
+    view = np.asarray(values, dtype=float).view()
+    view.flags.writeable = False
+    return view
+
+
+def frozen_ints(values: ArrayLike) -> Ints:
+    """Return a read-only integer view."""
+    view = np.asarray(values, dtype=np.intp).view()
+    view.flags.writeable = False
+    return view
+
+
+def mean(values: Floats, weights: Floats) -> Floats:
+    """Weighted mean over rows."""
+    return np.asarray(weights @ values / weights.sum())
+
+
+def center(values: Floats, weights: Floats) -> Floats:
+    """Subtract the weighted mean over rows."""
+    return values - mean(values, weights)
+
+
+def spread(values: Floats, weights: Floats) -> Floats:
+    """Weighted standard deviation over rows."""
+    return np.sqrt(mean(center(values, weights) ** 2, weights))
+
+
+def cross_moment(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """Weighted mean of the outer products of the rows of two matrices."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in chunks(len(left), left.shape[1]):
+        total += (left[rows].T * weights[rows]) @ right[rows]
+    return total / float(weights.sum())
+
+
+def chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Row slices small enough that a temporary with `n_columns` columns stays near 16 MB."""
+    size = max(1, _CHUNK_CELLS // max(1, n_columns))
+    return (slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size))

@@ -1,0 +1,134 @@
+"""The checked arrays that an analysis starts from, and the record of where they came from."""
+
+from typing import Literal
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats, Ints, frozen_floats, frozen_ints
+
+Family = Literal["gaussian", "binomial", "poisson"]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Sample:
+    """Finite, read-only arrays with one entry a row, in the user's units.
+
+    Attributes
+    ----------
+    outcome
+        Y, shape (n,).
+    dose
+        A, shape (n,).
+    covariates
+        W, shape (n, q), with categories as indicator columns. q may be 0.
+    weights
+        Positive sampling weights with mean 1, shape (n,).
+    clusters
+        Each row's cluster, numbered from 0, or None for independent rows.
+    rows
+        Each row's position in the user's table. The package sorts rows, so that their order
+        cannot change a result.
+    family
+        What a learner should model: "gaussian" for any real outcome, "binomial" for one of
+        0 and 1, "poisson" for a nonnegative one on the log scale.
+    """
+
+    outcome: Floats = attrs.field(converter=frozen_floats)
+    dose: Floats = attrs.field(converter=frozen_floats)
+    covariates: Floats = attrs.field(converter=frozen_floats)
+    weights: Floats = attrs.field(converter=frozen_floats)
+    clusters: Ints | None = attrs.field(
+        default=None, converter=attrs.converters.optional(frozen_ints)
+    )
+    rows: Ints = attrs.field(converter=frozen_ints)
+    family: Family = "gaussian"
+
+    @weights.default
+    def _equal_weights(self) -> Floats:
+        return np.ones(len(self.outcome))
+
+    @rows.default
+    def _rows_in_order(self) -> Ints:
+        return np.arange(len(self.outcome))
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def units(self) -> Ints:
+        """Each row's independent unit, numbered from 0: its cluster, or else the row itself."""
+        return np.arange(len(self)) if self.clusters is None else self.clusters
+
+    def take(self, index: Ints) -> "Sample":
+        """Return the rows at `index`, with weights rescaled and clusters renumbered."""
+        weights = self.weights[index]
+        clusters = None
+        if self.clusters is not None:
+            clusters = np.unique(self.clusters[index], return_inverse=True)[1]
+        return Sample(
+            outcome=self.outcome[index],
+            dose=self.dose[index],
+            covariates=self.covariates[index],
+            weights=weights / weights.mean(),
+            clusters=clusters,
+            rows=self.rows[index],
+            family=self.family,
+        )
+
+
+@attrs.frozen(kw_only=True)
+class Exclusion:
+    """Rows left out of the analysis for one reason.
+
+    Attributes
+    ----------
+    n_rows
+        How many. A row is counted under the first reason that applies.
+    reason
+        Why, as a phrase such as "missing 'age'".
+    """
+
+    n_rows: int
+    reason: str
+
+
+@attrs.frozen(kw_only=True)
+class DataRecord:
+    """What the analysis took from the user's table.
+
+    Attributes
+    ----------
+    outcome, exposure, weights, cluster
+        Column names; the last two are None when not used.
+    covariates
+        The covariates' column names, as in the table.
+    categorical
+        Those among them that were treated as categories.
+    encoded
+        The name of each column of `Sample.covariates`, such as "age" or "race=2".
+    event
+        The label that counts as 1 when the outcome was given as text, else None.
+    n_input, n
+        Rows given and rows analyzed.
+    n_clusters
+        Clusters among the rows analyzed, or None.
+    exclusions
+        The rows left out, by reason.
+    warnings
+        What the user was warned of about the data.
+    """
+
+    outcome: str
+    exposure: str
+    covariates: tuple[str, ...]
+    categorical: tuple[str, ...]
+    encoded: tuple[str, ...]
+    weights: str | None
+    cluster: str | None
+    event: str | None
+    n_input: int
+    n: int
+    n_clusters: int | None
+    exclusions: tuple[Exclusion, ...]
+    warnings: tuple[str, ...]
