@@ -1,0 +1,1 @@
+"""From the user's file or table to a checked sample."""

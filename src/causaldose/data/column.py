@@ -1,0 +1,107 @@
+"""One column of the user's data as a NumPy array, whichever library it came from."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from causaldose.core.errors import DataError
+from causaldose.data.text import quote
+
+Mask = NDArray[np.bool_]
+
+# The readers give the index one of these names, so that an error can point into the file.
+FILE_LINE, FILE_ROW = "file line", "file row"
+
+_EXACT_INTEGERS = 2**53
+
+
+@attrs.frozen(eq=False)
+class Column:
+    """A named, one-dimensional array.
+
+    Attributes
+    ----------
+    name
+        The name to use in messages and results.
+    values
+        The cells, of any dtype.
+    index
+        The pandas index that labels the rows, or None.
+    categorical
+        Whether the user or the column's type says that it holds categories.
+    """
+
+    name: str
+    values: NDArray[Any]
+    index: Any = None
+    categorical: bool = False
+
+    def __str__(self) -> str:
+        return quote(self.name)
+
+    def place(self, position: int) -> str:
+        """Where the user will find a row, as a phrase such as "line 7 of the file"."""
+        if self.index is None:
+            return f"row {position} (counting from 0)"
+        label = self.index[position]
+        if self.index.name in (FILE_LINE, FILE_ROW):
+            return f"{self.index.name.removeprefix('file ')} {label} of the file"
+        shown = label if isinstance(label, int | np.integer) else quote(str(label))
+        return f"the row with index {shown}"
+
+    def places(self, rows: Mask) -> str:
+        """Where the first of `rows` is, and how many others there are."""
+        others = int(rows.sum()) - 1
+        rest = f" and {others:,} other row{'s' * (others > 1)}" if others else ""
+        return self.place(int(rows.argmax())) + rest
+
+
+def is_frame(value: object) -> bool:
+    """Whether this is a pandas or polars frame, judged without importing either."""
+    return hasattr(type(value), "columns")
+
+
+def to_column(values: Any, name: str) -> Column:
+    """Wrap a Series, array or list. `name` is used where it has none of its own."""
+    if is_frame(values) and len(values.columns) == 1:
+        values = values[values.columns[0]]
+    index, categorical = None, False
+    if hasattr(values, "to_numpy") and hasattr(values, "dtype"):
+        own = getattr(values, "name", None)
+        name = name if own is None or own == "" else str(own)
+        index = getattr(values, "index", None)
+        categorical = str(values.dtype).lower().startswith(("categor", "enum", "dictionary"))
+        values = _from_series(values)
+    array = to_array(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise DataError(
+            f"{quote(name)} must be one column, with one value a row, but has shape {array.shape}."
+        )
+    return Column(name, array, index, categorical)
+
+
+def to_array(values: Any) -> NDArray[Any]:
+    """Like `numpy.asarray`, without losing masks or turning None and NaN into labels."""
+    if hasattr(values, "mask") and hasattr(values, "filled"):
+        return np.where(values.mask, np.array(None), values.data.astype(object))
+    if isinstance(values, np.ndarray):
+        return np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise DataError("Rows of unequal length were given. Give each the same length.") from error
+    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _from_series(series: Any) -> Any:
+    array = series.to_numpy()
+    if array.dtype.kind != "f" or "float" in str(series.dtype).lower():
+        return array
+    # Integers with gaps arrive as floats, which would merge long identifiers.
+    if (np.abs(array) >= _EXACT_INTEGERS).any():
+        return np.array(series.to_list(), dtype=object)
+    return array

@@ -1,0 +1,134 @@
+"""Turn covariates into a matrix, and call out those that cannot be meant."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from causaldose.core.arrays import Floats, Ints
+from causaldose.core.errors import DataError
+from causaldose.core.limits import MAX_COLUMNS, MAX_GRID_CELLS, MAX_LEVELS
+from causaldose.data.cells import MARKS, Levels
+from causaldose.data.column import Column
+from causaldose.data.text import fold, option, quote
+
+_ID_NAME = re.compile(
+    r"(?i:(?:^|[\W_])(?:id|identifier)$|^id[\W_]|^(?:seqn|fips|zip|zipcode|unnamed: \d+)$)"
+    r"|[a-z](?:Id|ID)$"
+)
+_PROBE = 50  # rows that rule out most columns before a full pass
+
+
+def keep_levels(levels: Levels, rows: Ints | slice) -> Levels:
+    """The categories of `rows`, without the levels that none of them has."""
+    codes = levels.codes[rows]
+    used = np.bincount(codes, minlength=len(levels.labels)) > 0
+    labels = tuple(label for label, kept in zip(levels.labels, used, strict=True) if kept)
+    return Levels((np.cumsum(used) - 1)[codes], labels, levels.merged)
+
+
+def review(column: Column, values: Floats | Levels) -> Iterator[str]:
+    """Refuse a covariate that is an identifier, and yield warnings about a doubtful one."""
+    if isinstance(values, Levels):
+        return _review_levels(column, values)
+    return _review_numbers(column, values)
+
+
+def _identifier_advice() -> str:
+    return f"Remove it from the covariates; if it groups rows, give it as {option('cluster')}."
+
+
+def _review_levels(column: Column, levels: Levels) -> Iterator[str]:
+    n_rows, n_levels = len(levels.codes), len(levels.labels)
+    if 2 * n_levels > n_rows:
+        raise DataError(
+            f"The covariate {column} has {n_levels:,} different labels in {n_rows:,} rows, so it "
+            f"is an identifier or a measurement rather than categories. {_identifier_advice()} "
+            "If it is a measurement, give it as plain numbers and do not mark it as categorical."
+        )
+    if n_levels > MAX_LEVELS:
+        raise DataError(
+            f"The covariate {column} has {n_levels:,} levels, and the limit is {MAX_LEVELS}. "
+            f"Merge rare levels. Is it an identifier? {_identifier_advice()}"
+        )
+    for label in levels.labels:
+        if fold(label) in MARKS:
+            yield (
+                f"The covariate {column} has the label {quote(label)}, which is treated as a "
+                "category. If it marks missing values, empty those cells."
+            )
+
+
+def _review_numbers(column: Column, values: Floats) -> Iterator[str]:
+    probe = values[:_PROBE]
+    if (probe % 1).any() or (values != np.floor(values)).any():
+        return
+    distinct = len(set(probe.tolist())) == len(probe) and len(np.unique(values)) == len(values)
+    named = _ID_NAME.search(column.name.strip())
+    if distinct and named:
+        raise DataError(
+            f"The covariate {column} is an identifier: it has a different whole number in every "
+            "row. Remove it from the covariates, or rename it if it is a measurement."
+        )
+    low, high = values.min(), values.max()
+    if named and high - low > 1:
+        yield (
+            f"The covariate {column} looks like an identifier, but is used as a number. Remove "
+            f"it, or give it as {option('categorical')} or {option('cluster')}."
+        )
+    elif distinct and high - low < 2 * len(values):
+        yield (
+            f"The covariate {column} looks like an identifier or a row number: it has a different "
+            "whole number in every row. Remove it unless it is a measurement."
+        )
+    elif low >= 1800_01_01 and high <= 2199_12_31 and _are_dates(values):
+        yield (
+            f"The covariate {column} looks like dates written as {low:.0f}, but is used as a "
+            "number. Remove it, or convert it to days since a start date."
+        )
+
+
+def _are_dates(values: Floats) -> bool:
+    month, day = values // 100 % 100, values % 100
+    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+
+
+def encoded_names(
+    columns: Sequence[Column], covariates: Sequence[Floats | Levels], n_rows: int
+) -> tuple[str, ...]:
+    """Name the matrix's columns, and refuse a matrix past the limits."""
+    groups = [
+        [f"{column.name}={values.labels[code]}" for code in _indicated(values)]
+        if isinstance(values, Levels)
+        else [column.name]
+        for column, values in zip(columns, covariates, strict=True)
+    ]
+    total = sum(map(len, groups))
+    limit = min(MAX_COLUMNS, MAX_GRID_CELLS // n_rows)
+    if total > limit:
+        widest = max(range(len(groups)), key=lambda j: len(groups[j]))
+        raise DataError(
+            f"The covariates make {total:,} columns, and the limit for {n_rows:,} rows is "
+            f"{limit:,}. Use fewer covariates or merge rare levels; {columns[widest]} makes "
+            f"{len(groups[widest])}."
+        )
+    return tuple(name for group in groups for name in group)
+
+
+def encode(covariates: Sequence[Floats | Levels], order: Ints, width: int) -> Floats:
+    """The covariate matrix with its rows in `order`: numbers as given, categories as indicators."""
+    matrix = np.empty((len(order), width))
+    start = 0
+    for values in covariates:
+        if isinstance(values, Levels):
+            block = values.codes[order, None] == np.array(_indicated(values))
+        else:
+            block = values[order, None]
+        matrix[:, start : start + block.shape[1]] = block
+        start += block.shape[1]
+    return matrix
+
+
+def _indicated(levels: Levels) -> range:
+    """The levels that get a column: all but the first, unless it is the only one."""
+    return range(1, len(levels.labels)) or range(1)

@@ -1,0 +1,210 @@
+"""Pick the columns of an analysis out of a frame, a mapping or separate arrays."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.core.errors import DataError
+from causaldose.core.limits import MAX_COLUMNS
+from causaldose.data.column import Column, is_frame, to_array, to_column
+from causaldose.data.text import find, quote
+
+
+@attrs.frozen(eq=False)
+class Selection:
+    """The columns of an analysis, all of one length."""
+
+    outcome: Column
+    exposure: Column
+    covariates: tuple[Column, ...]
+    weights: Column | None
+    cluster: Column | None
+
+
+def select(
+    data: Any,
+    *,
+    outcome: Any,
+    exposure: Any,
+    covariates: Any,
+    weights: Any,
+    cluster: Any,
+    categorical: Any,
+) -> Selection:
+    """Resolve each role, given as a name or as values, to aligned columns."""
+    table = _Table(data)
+    single = {
+        "outcome": table.column(outcome, "outcome"),
+        "exposure": table.column(exposure, "exposure"),
+    }
+    for role, value in (("weights", weights), ("cluster", cluster)):
+        if value is not None:
+            single[role] = table.column(value, role)
+    adjust = _covariates(table, covariates, len(single["outcome"].values))
+    for position in _categorical_positions(categorical, adjust):
+        adjust[position] = attrs.evolve(adjust[position], categorical=True)
+
+    index = _shared_index([*single.values(), *adjust])
+    if index is not None:
+        single = {role: attrs.evolve(column, index=index) for role, column in single.items()}
+        adjust = [attrs.evolve(column, index=index) for column in adjust]
+    return Selection(
+        single["outcome"],
+        single["exposure"],
+        tuple(adjust),
+        single.get("weights"),
+        single.get("cluster"),
+    )
+
+
+class _Table:
+    """Looks columns up by name, and refuses one column in two roles that conflict."""
+
+    def __init__(self, data: Any) -> None:
+        if hasattr(type(data), "collect"):
+            raise DataError("The data are a lazy frame. Pass data.collect() instead.")
+        if data is None:
+            self.keys = []
+        elif isinstance(data, Mapping):
+            self.keys = list(data)
+        elif is_frame(data) and hasattr(data, "__getitem__"):
+            self.keys = list(data.columns)
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            self.keys = list(data.dtype.names)
+        else:
+            raise DataError(
+                "The data must be a pandas or polars frame or a mapping of columns, not "
+                f"{type(data).__name__}. Read a file with read_table, and give arrays as "
+                "outcome=, exposure= and covariates=."
+            )
+        self.data = data
+        self.names = [str(key) for key in self.keys]
+        self._roles: dict[int, list[str]] = {}
+
+    def column(self, value: Any, role: str) -> Column:
+        if value is None:
+            raise DataError(f"The {role} is None. Give a column's name or its values.")
+        return self.named(value, role) if _is_name(value) else to_column(value, role)
+
+    def named(self, key: Any, role: str) -> Column:
+        if self.data is None:
+            raise DataError(
+                f"The {role} is given as the name {quote(str(key))}, but there is no table to "
+                "find it in. Pass the table as the first argument, or give the values."
+            )
+        position = find(str(key), self.names)
+        name = self.names[position]
+        earlier = self._roles.setdefault(position, [])
+        for other in earlier:
+            _check_roles(name, other, role)
+        earlier.append(role)
+        return attrs.evolve(to_column(self.data[self.keys[position]], name), name=name)
+
+
+def _check_roles(name: str, first: str, second: str) -> None:
+    if first == second:
+        raise DataError(f"{quote(name)} is listed twice among the covariates. List it once.")
+    if second == "covariate" and first in ("outcome", "exposure"):
+        raise DataError(
+            f"{quote(name)} is the {first} and is also listed as a covariate. "
+            "Remove it from the covariates."
+        )
+    # A dose can define the clusters, and a weight or a cluster can be adjusted for.
+    if second != "covariate" and (first, second) != ("exposure", "cluster"):
+        raise DataError(
+            f"{quote(name)} is given as both the {first} and the {second}. "
+            "Use a different column for each."
+        )
+
+
+def _is_name(value: object) -> bool:
+    return isinstance(value, str | int | np.integer)
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    if _is_name(value) or not isinstance(value, Iterable):
+        return [value]
+    return sorted(value, key=str) if isinstance(value, set | frozenset) else list(value)
+
+
+def _covariates(table: _Table, given: Any, n_rows: int) -> list[Column]:
+    if is_frame(given) or isinstance(given, Mapping):
+        table = _Table(given)
+        given = table.keys
+    if getattr(given, "ndim", 1) == 2:
+        return _matrix_columns(given)
+    if hasattr(given, "dtype") and len(given) and (table.data is None or len(given) == n_rows):
+        return [to_column(given, "w0")]
+    items = [given] if _is_name(given) else _as_list(given)
+    if table.data is None and len(items) == n_rows > 0:
+        array = to_array(items)
+        return _matrix_columns(array) if array.ndim == 2 else [to_column(array, "w0")]
+    if table.data is None and items and np.isscalar(items[0]) and not isinstance(items[0], str):
+        return [to_column(items, "w0")]
+    _check_count(len(items))
+    return [
+        to_column(item, f"w{j}")
+        if isinstance(item, list) or hasattr(item, "to_numpy") or getattr(item, "ndim", 0)
+        else table.named(item, "covariate")
+        for j, item in enumerate(items)
+    ]
+
+
+def _matrix_columns(matrix: Any) -> list[Column]:
+    _check_count(matrix.shape[1])
+    if hasattr(matrix, "toarray"):
+        raise DataError("The covariates are a sparse matrix. Pass covariates.toarray() instead.")
+    array = to_array(matrix)
+    return [Column(f"w{j}", array[:, j]) for j in range(array.shape[1])]
+
+
+def _check_count(n_covariates: int) -> None:
+    if n_covariates > MAX_COLUMNS:
+        raise DataError(
+            f"There are {n_covariates:,} covariates, and the limit is {MAX_COLUMNS:,}. Use fewer. "
+            "An array needs one row for each observation and one column for each covariate."
+        )
+
+
+def _categorical_positions(categorical: Any, covariates: list[Column]) -> list[int]:
+    names = [column.name for column in covariates]
+    positions = []
+    for key in _as_list(categorical):
+        if isinstance(key, bool | np.bool_):
+            raise DataError("categorical takes names or positions of covariates, not booleans.")
+        if isinstance(key, int | np.integer) and str(key) not in names:
+            if not 0 <= key < len(names):
+                raise DataError(
+                    f"categorical has position {key}, but there are {len(names)} covariates, "
+                    "counted from 0."
+                )
+            positions.append(int(key))
+            continue
+        try:
+            positions.append(find(str(key), names, "covariate"))
+        except DataError as error:
+            raise DataError(f"Each categorical column must also be a covariate. {error}") from None
+    return positions
+
+
+def _shared_index(columns: list[Column]) -> Any:
+    """Check that the columns line up, and return their pandas index if any has one."""
+    first = columns[0]
+    for column in columns:
+        if len(column.values) != len(first.values):
+            raise DataError(
+                f"{column} has {len(column.values):,} rows but {first} has "
+                f"{len(first.values):,}. Give one value for each row."
+            )
+    indexed = [column for column in columns if column.index is not None]
+    for column in indexed[1:]:
+        if not column.index.equals(indexed[0].index):
+            raise DataError(
+                f"{column} and {indexed[0]} have different indexes, so their rows may not "
+                "correspond. Put them in one frame, or pass .to_numpy() to pair rows by position."
+            )
+    return indexed[0].index if indexed else None
