@@ -1,0 +1,1 @@
+"""The highly adaptive lasso. The scikit-learn regressor is in `estimator`."""
