@@ -30,7 +30,8 @@ def quantile_knots(values: Floats, weights: Floats, count: int, smoothness: int)
     cdf = np.cumsum(np.bincount(codes, weights)) / weights.sum()
     # The margin keeps rounding from moving a level that falls exactly on a step.
     positions = np.searchsorted(cdf, levels - 1e-9)
-    return distinct[np.unique(np.minimum(positions, len(distinct) - 2))]
+    knots: Floats = distinct[np.unique(np.minimum(positions, len(distinct) - 2))]
+    return knots
 
 
 def tensor_terms(subset: Sequence[int], knots: Sequence[Floats]) -> list[Term]:
