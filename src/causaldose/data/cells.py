@@ -20,8 +20,6 @@ from causaldose.data.text import (
     to_number,
 )
 
-MARKS = frozenset(map(fold, MISSING_MARKS))
-
 # Spellings of (1, 0). Both labels of a column must come from the same pair.
 _EVENTS = (
     ({"yes", "y", "1"}, {"no", "n", "0"}),
@@ -125,7 +123,7 @@ def to_numbers(column: Column, role: str) -> tuple[Floats, str | None]:
     _refuse_dates(column, levels, f"The {role} must be a number.")
     if role != "weights" and (binary := _binary(levels)):
         return binary
-    labels = [label for label in levels.labels if fold(label) not in MARKS]
+    labels = [label for label in levels.labels if fold(label) not in MISSING_MARKS]
     if role == "outcome" and len(labels) == 2 and all(to_number(x) is None for x in labels):
         raise DataError(
             f"The outcome {column} has the labels {listing(labels)}, and it is not evident which "
@@ -151,13 +149,13 @@ def to_covariate(column: Column) -> Floats | Levels:
 
 def _binary(levels: Levels) -> tuple[Floats, str | None] | None:
     keys = [fold(label) for label in levels.labels]
-    present = set(keys) - MARKS
+    present = set(keys) - MISSING_MARKS
     if present <= {"0", "1"}:
         return None
     for ones, zeros in _EVENTS:
         if present <= ones | zeros:
             events = [label for label in levels.labels if fold(label) in ones]
-            numbers = [np.nan if key in MARKS else float(key in ones) for key in keys]
+            numbers = [np.nan if key in MISSING_MARKS else float(key in ones) for key in keys]
             return levels.lookup(numbers), max(events, key=len, default=None)
     return None
 
@@ -165,7 +163,7 @@ def _binary(levels: Levels) -> tuple[Floats, str | None] | None:
 def _is_mostly_numbers(levels: Levels) -> bool:
     """Whether the labels are numbers with a few faults, rather than categories."""
     many = len(levels.labels) > _MANY_LABELS
-    present = [fold(label) not in MARKS for label in levels.labels]
+    present = [fold(label) not in MISSING_MARKS for label in levels.labels]
     numeric = [
         to_number(label) is not None
         or bool(_FORMATTED.fullmatch(label) or (many and _WITH_UNIT.fullmatch(label)))
@@ -177,7 +175,9 @@ def _is_mostly_numbers(levels: Levels) -> bool:
 
 
 def _parse(column: Column, levels: Levels, advice: str) -> Floats:
-    numbers = [np.nan if fold(label) in MARKS else to_number(label) for label in levels.labels]
+    numbers = [
+        np.nan if fold(label) in MISSING_MARKS else to_number(label) for label in levels.labels
+    ]
     stray = levels.rows([number is None for number in numbers])
     if stray.any():
         first = int(stray.argmax())
@@ -185,8 +185,8 @@ def _parse(column: Column, levels: Levels, advice: str) -> Floats:
         total = int(stray.sum())
         count = f" ({total:,} rows hold text)" if total > 1 else ""
         fix = (
-            f"Write plain numbers, or read the file with {option('decimal')} and "
-            f"{option('thousands')}."
+            "Write plain numbers, without currency signs, brackets or percent signs. For commas "
+            f"and points, read the file with {option('decimal')} or {option('thousands')}."
             if _FORMATTED.fullmatch(label)
             else "Correct it or, if it marks a missing value, empty the cell or read the file "
             f"with {option('na_values')}."

@@ -14,7 +14,7 @@ Mask = NDArray[np.bool_]
 # The readers give the index one of these names, so that an error can point into the file.
 FILE_LINE, FILE_ROW = "file line", "file row"
 
-_EXACT_INTEGERS = 2**53
+EXACT_INTEGERS = 2**53  # floats hold every integer below this
 
 
 @attrs.frozen(eq=False)
@@ -102,6 +102,6 @@ def _from_series(series: Any) -> Any:
     if array.dtype.kind != "f" or "float" in str(series.dtype).lower():
         return array
     # Integers with gaps arrive as floats, which would merge long identifiers.
-    if (np.abs(array) >= _EXACT_INTEGERS).any():
+    if (np.abs(array) >= EXACT_INTEGERS).any():
         return np.array(series.to_list(), dtype=object)
     return array

@@ -8,9 +8,9 @@ import numpy as np
 from causaldose.core.arrays import Floats, Ints
 from causaldose.core.errors import DataError
 from causaldose.core.limits import MAX_COLUMNS, MAX_GRID_CELLS, MAX_LEVELS
-from causaldose.data.cells import MARKS, Levels
+from causaldose.data.cells import Levels
 from causaldose.data.column import Column
-from causaldose.data.text import fold, option, quote
+from causaldose.data.text import MISSING_MARKS, fold, option, quote
 
 _ID_NAME = re.compile(
     r"(?i:(?:^|[\W_])(?:id|identifier)$|^id[\W_]|^(?:seqn|fips|zip|zipcode|unnamed: \d+)$)"
@@ -52,7 +52,7 @@ def _review_levels(column: Column, levels: Levels) -> Iterator[str]:
             f"Merge rare levels. Is it an identifier? {_identifier_advice()}"
         )
     for label in levels.labels:
-        if fold(label) in MARKS:
+        if fold(label) in MISSING_MARKS:
             yield (
                 f"The covariate {column} has the label {quote(label)}, which is treated as a "
                 "category. If it marks missing values, empty those cells."

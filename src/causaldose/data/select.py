@@ -148,7 +148,7 @@ def _covariates(table: _Table, given: Any, n_rows: int) -> list[Column]:
     _check_count(len(items))
     return [
         to_column(item, f"w{j}")
-        if isinstance(item, list) or hasattr(item, "to_numpy") or getattr(item, "ndim", 0)
+        if isinstance(item, list) or hasattr(item, "to_numpy") or np.ndim(item) > 0
         else table.named(item, "covariate")
         for j, item in enumerate(items)
     ]

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 
 from causaldose.core.errors import DataError, suggest
 
-# "None" is absent on purpose: it is a common label, as in "Medication: None".
-MISSING_MARKS = (
-    *("NA", "N/A", "#N/A", "#NA", "<NA>", "NaN", "NULL", "\\N", ".", ".."),
-    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"),  # Stata's and SAS's own
+# Folded. "None" is absent on purpose: it is a common label, as in "Medication: None".
+MISSING_MARKS = frozenset(
+    ["", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "\\n", ".", ".."]
+    + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]  # Stata's and SAS's own
 )
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))

@@ -1,0 +1,58 @@
+"""Assemble a grid's columns into a frame, and say what was assumed or left out."""
+
+import numpy as np
+import pandas as pd
+
+from causaldose.core.errors import DataError, warn
+from causaldose.data.column import FILE_LINE, FILE_ROW
+from causaldose.data.files.parse import Parser
+from causaldose.data.text import listing, option, quote
+
+_FEWEST_SUMMED = 10
+
+
+def to_frame(parser: Parser, guessed_encoding: str | None = None) -> pd.DataFrame:
+    """The table, indexed by each row's number in the file."""
+    grid = parser.grid
+    index = pd.Index(grid.numbers, name=FILE_LINE if grid.unit == "line" else FILE_ROW)
+    frame = pd.DataFrame({name: parser.column(name) for name in grid.columns}, index=index)
+    _refuse_totals(frame, grid.unit)
+
+    notes = [
+        f"{grid.unit.capitalize()} {number} was left out as a total or a note: "
+        f"{listing(filter(None, cells), 3)}."
+        for number, cells in grid.footer
+    ]
+    if guessed_encoding and (example := _first_non_ascii(frame)):
+        notes.append(
+            f"The file is not UTF-8 and was read as {guessed_encoding}, which gives "
+            f"{quote(example)}. If that is wrong, give {option('encoding')}."
+        )
+    frame.attrs["warnings"] = tuple(notes)
+    for note in notes:
+        warn(note)
+    return frame
+
+
+def _refuse_totals(frame: pd.DataFrame, unit: str) -> None:
+    """Refuse a last row with no label whose numbers are the sums of their columns."""
+    sums = []
+    for name, column in frame.select_dtypes("number").items():
+        values = column.to_numpy(dtype=float)
+        above = values[:-1][np.isfinite(values[:-1])]
+        if np.count_nonzero(above) >= _FEWEST_SUMMED and abs(values[-1]) > 0:
+            # A sum that lies within its column's range could be an ordinary value.
+            outside = not above.min() <= values[-1] <= above.max()
+            if outside and np.isclose(above.sum(), values[-1], rtol=1e-6, atol=0):
+                sums.append(name)
+    if len(sums) > 1:
+        raise DataError(
+            f"{unit.capitalize()} {frame.index[-1]} holds the totals of {listing(sums, 4)} rather "
+            "than data. Delete it."
+        )
+
+
+def _first_non_ascii(frame: pd.DataFrame) -> str | None:
+    labels = [frame[name].unique() for name in frame.select_dtypes(exclude="number")]
+    texts = (str(cell) for cells in (frame.columns, *labels) for cell in cells)
+    return next((text for text in texts if not text.isascii()), None)

@@ -1,0 +1,186 @@
+"""Gather the cells of a text file or a sheet into named columns of text."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, dropwhile, islice, pairwise
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Ints
+from causaldose.core.errors import DataError
+from causaldose.data.files import layout
+from causaldose.data.files.layout import Row
+from causaldose.data.text import find, listing, option, quote
+
+# A sheet's cell that is stored as a number is this character and then its exact value, so that
+# no rule for numbers typed as text applies to it. It counts as a space, so trimming removes it.
+STORED = "\x1f"
+
+_SEPARATOR = "\x1e"
+_CELL = re.compile(f"(?:^|{_SEPARATOR})([^{_SEPARATOR}]*)")
+_CHUNK_CELLS = 5_000
+
+
+@attrs.frozen
+class Texts:
+    """A column's cells as one string, which is a quarter the size of a list and quick to search."""
+
+    packed: str
+
+    def __iter__(self) -> Iterator[str]:
+        """The cells one at a time, for a search that may stop early."""
+        return (match[1] for match in _CELL.finditer(self.packed))
+
+    def cells(self) -> list[str]:
+        """One string a row."""
+        return self.packed.split(_SEPARATOR)
+
+    def has(self, characters: str) -> bool:
+        """Whether any cell holds any of these characters."""
+        return any(character in self.packed for character in characters)
+
+
+@attrs.frozen(eq=False)
+class Grid:
+    """A table of text.
+
+    Attributes
+    ----------
+    columns
+        The cells of each column that was asked for.
+    numbers
+        Each row's number in the file.
+    unit
+        What those numbers count: "line" or "row".
+    head
+        The first rows, with every column, as evidence of how the file writes numbers.
+    footer
+        The totals and notes below the data, which were left out.
+    """
+
+    columns: dict[str, Texts]
+    numbers: Ints
+    unit: str
+    head: list[Row]
+    footer: list[Row]
+
+
+def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    """The rows that are not blank."""
+    return (row for row in rows if any(map(str.strip, row[1])))
+
+
+def choose(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
+    """Positions of the wanted columns, or of all; each must have a name of its own."""
+    if wanted is not None:
+        return sorted({find(name, names) for name in wanted})
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise DataError(
+                f"{count} columns are named {quote(name)}. Rename all but one, or name the "
+                "columns that you need in columns=."
+            )
+    return list(range(len(names)))
+
+
+def gather(
+    rows: Iterable[Row], *, unit: str, header_row: int | None, wanted: Sequence[str] | None
+) -> Grid:
+    """Find the header, check each row's length, and keep the wanted columns."""
+    rows = filled(rows)
+    if header_row is not None:
+        rows = dropwhile(lambda row: row[0] < header_row, rows)
+    raw = list(islice(rows, layout.HEAD_ROWS))
+    head = layout.trimmed(raw)
+    if header_row is not None and (not head or head[0][0] != header_row):
+        raise DataError(
+            f"{option('header_row')} is {header_row}, but that {unit} is empty. Count from 1."
+        )
+    if not head:
+        raise DataError("It is empty. Export the data again.")
+    at = 0 if header_row is not None else layout.find_header(head, wanted or (), unit)
+    (header_number, header), body = head[at], head[at + 1 :]
+    if not body:
+        raise DataError(
+            f"There are no data below {unit} {header_number}, which holds {listing(header, 4)}. "
+            "Export the data again."
+        )
+
+    usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+    if unit == "line" and usual == len(header) + 1 and _has_row_names(body, usual):
+        header = ["", *header]
+    width = max(j for j, name in enumerate(header, 1) if name or j == 1)
+    names = [name or f"Unnamed: {j}" for j, name in enumerate(header[:width])]
+    try:
+        used = choose(names, wanted)
+    except DataError as error:
+        raise DataError(
+            f"{error} The names were read from {unit} {header_number}; if they are elsewhere, "
+            f"give {option('header_row')}."
+        ) from None
+    layout.refuse_second_header(body, used, unit)
+
+    footer: list[Row] = []
+    data = layout.without_footer(chain(raw[at + 1 :], rows), body, footer)
+    numbers: list[int] = []
+    blocks: dict[int, list[str]] = {j: [] for j in used}
+    while chunk := list(islice(data, max(100, _CHUNK_CELLS // width))):
+        numbers.extend(number for number, _ in chunk)
+        cells = [
+            row[1] if len(row[1]) == width else _fit(row, width, len(header), usual, unit)
+            for row in chunk
+        ]
+        for j in used:
+            blocks[j].append(_pack([row[j] for row in cells]))
+    columns = {}
+    for j in used:
+        column = Texts(_SEPARATOR.join(blocks.pop(j)))
+        if header[j] or wanted is not None or not _is_filler(column, j):
+            columns[names[j]] = column
+    return Grid(columns, np.array(numbers), unit, raw[at + 1 :], footer)
+
+
+def _pack(cells: list[str]) -> str:
+    packed = _SEPARATOR.join(cells)
+    if packed.count(_SEPARATOR) < len(cells):
+        return packed
+    return _SEPARATOR.join(cell.replace(_SEPARATOR, " ") for cell in cells)
+
+
+def _has_row_names(body: Sequence[Row], usual: int) -> bool:
+    """Whether rows start with a counter that the header leaves out, as R's write.table does."""
+    rows = [cells for _, cells in body if len(cells) == usual]
+    return (
+        any(cells[-1] for cells in rows)
+        and all(cells[0].isdecimal() for cells in rows)
+        and all(float(one[0]) < float(two[0]) for one, two in pairwise(rows))
+    )
+
+
+def _is_filler(column: Texts, position: int) -> bool:
+    """Whether a nameless column is empty or is the table's index."""
+    cells = column.cells()
+    distinct = set(map(str.strip, cells))
+    return distinct == {""} or (position == 0 and len(distinct) == len(cells))
+
+
+def _fit(row: Row, width: int, padded: int, usual: int, unit: str) -> list[str]:
+    """Cut or pad a row to the named columns, unless its cells may have shifted."""
+    number, cells = row
+    if unit == "row":  # a sheet's cells cannot shift
+        return cells[:width] + [""] * (width - len(cells))
+    # One row with one blank too many may hide a stray delimiter, so it must be the file's habit.
+    if len(cells) == usual > width and (usual == padded or not "".join(cells[width:]).strip()):
+        return cells[:width]
+    cause = (
+        "The line may be cut short or be a note: complete or delete it."
+        if len(cells) < width
+        else "Put quotes around any value that contains the delimiter."
+    )
+    raise DataError(
+        f"Line {number} has {len(cells)} field{'s' * (len(cells) > 1)} but the header has {width}: "
+        f"{listing(cells, 4)}. {cause} If the layout was misjudged, give {option('delimiter')} "
+        f"or {option('header_row')}."
+    )

@@ -1,0 +1,35 @@
+"""Which cells of a file count as missing."""
+
+from collections.abc import Iterable
+
+import attrs
+
+from causaldose.data.text import MISSING_MARKS, fold, to_number
+
+
+@attrs.frozen
+class Missing:
+    """The marks for a missing value.
+
+    Attributes
+    ----------
+    among_labels, among_numbers
+        Folded marks for a column of text, and for a column of numbers.
+    codes
+        The marks that are themselves numbers, such as -99.
+    """
+
+    among_labels: frozenset[str]
+    among_numbers: frozenset[str]
+    codes: tuple[float, ...]
+
+    @classmethod
+    def from_option(cls, na_values: str | float | Iterable[str | float] | None) -> "Missing":
+        """Add the user's marks to the usual ones. An empty list keeps "NA" as a label."""
+        if na_values is None:
+            return cls(MISSING_MARKS, MISSING_MARKS, ())
+        if isinstance(na_values, str) or not isinstance(na_values, Iterable):
+            na_values = [na_values]
+        own = {fold(str(value)) for value in na_values} - {""}
+        codes = tuple(code for code in map(to_number, own) if code is not None)
+        return cls(MISSING_MARKS | own if own else frozenset([""]), MISSING_MARKS | own, codes)

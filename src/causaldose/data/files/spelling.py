@@ -1,0 +1,51 @@
+"""Numbers as they are written with a decimal point or a decimal comma."""
+
+import re
+from collections.abc import Iterable
+
+from causaldose.data.text import MISSING_MARKS, fold
+
+OTHER_MARK = {".": ",", ",": "."}
+GROUPING = " '\u2019\u00a0\u202f\u2009"  # never a decimal mark, so never ambiguous
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    mark, group = re.escape(decimal), f"[{OTHER_MARK[decimal]}{GROUPING}]"
+    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "." else ""
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+{indian})"
+    return re.compile(
+        rf"[-+\u2212]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)"
+    )
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in OTHER_MARK}
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + GROUPING, ""))
+    for mark, other in OTHER_MARK.items()
+}
+
+
+def read_number(text: str, decimal: str) -> float | None:
+    """The number that trimmed text spells with this decimal mark, or None."""
+    if _PATTERNS[decimal].fullmatch(text):
+        return float(text.translate(_TO_PLAIN[decimal]))
+    return None
+
+
+def is_number(text: str) -> bool:
+    """Whether trimmed text is a number with either decimal mark."""
+    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+
+
+def is_word(text: str) -> bool:
+    """Whether trimmed text is neither a number nor a mark for a missing value."""
+    return not is_number(text) and fold(text) not in MISSING_MARKS
+
+
+def shown_mark(texts: Iterable[str]) -> str | None:
+    """The decimal mark of the first number that can be read in only one way."""
+    for text in texts:
+        possible = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+        if len(possible) == 1:
+            return possible[0]
+    return None

@@ -1,0 +1,180 @@
+"""Read a table from a file, as people really save them."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from causaldose.core.errors import CausalDoseError, DataError, OptionError, suggest
+from causaldose.data.files.decode import to_utf8
+from causaldose.data.files.delimited import find_delimiter, split
+from causaldose.data.files.formats import SIGNATURE_BYTES, identify
+from causaldose.data.files.grid import gather
+from causaldose.data.files.missing import Missing
+from causaldose.data.files.parse import Parser
+from causaldose.data.files.spelling import GROUPING, OTHER_MARK
+from causaldose.data.files.workbook import read_sheet
+from causaldose.data.text import option
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OPTIONS_OF = {
+    "text": {"encoding", "delimiter", "decimal", "thousands", "header_row"},
+    "xlsx": {"decimal", "thousands", "header_row", "sheet"},
+    "Parquet": set(),
+}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header_row: int | None = None,
+    sheet: str | int | None = None,
+    na_values: str | float | Iterable[str | float] | None = None,
+    columns: str | Iterable[str] | None = None,
+) -> "pd.DataFrame":
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS file.
+
+    Whatever is not given is worked out from the file. Where the file is ambiguous, the error
+    names the line, the value and the option that settles it.
+
+    Parameters
+    ----------
+    path
+        The file.
+    encoding
+        The text encoding, such as "cp1250".
+    delimiter
+        The character between fields, or "tab" or "space".
+    decimal, thousands
+        The decimal mark, "." or ",", and the thousands separator. Either implies the other.
+    header_row
+        The line or sheet row that holds the column names, counted from 1.
+    sheet
+        The name of a workbook's sheet, or its number, counted from 1.
+    na_values
+        Marks for a missing value, such as -99, besides the usual ones (an empty cell, "NA", "."
+        and the like). An empty list keeps the usual ones as labels in columns of text.
+    columns
+        Read only these columns, matched up to case and spacing. They help to find the header and
+        the sheet, and nothing in the other columns can cause a refusal.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table. Its index is each row's line or row number in the file, which later errors cite.
+
+    Raises
+    ------
+    DataError
+        If the file is absent, damaged, ambiguous or not a table.
+    OptionError
+        If an option is invalid or does not apply to the format.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"read_table takes a file's path, not {type(path).__name__}.")
+    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser fails on "~$a.xlsx")
+    if header_row is not None and (not isinstance(header_row, int) or header_row < 1):
+        raise OptionError(f"{option('header_row')} counts lines from 1. Got {header_row!r}.")
+    given = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "thousands": thousands,
+        "header_row": header_row,
+        "sheet": sheet,
+    }
+    delimiter, decimal = _delimiter(delimiter), _decimal(decimal, thousands)
+    missing, wanted = Missing.from_option(na_values), _names(columns)
+
+    # These import pandas, which is slow to load.
+    from causaldose.data.files.frame import to_frame
+    from causaldose.data.files.typed import read_typed
+
+    try:
+        kind, raw = _open(file)
+        for name, value in given.items():
+            if value is not None and name not in _OPTIONS_OF.get(kind, {"encoding"}):
+                raise OptionError(f"{option(name)} does not apply to {kind} files. Leave it out.")
+        if kind == "text":
+            raw, guess = to_utf8(raw, encoding)
+            delimiter = delimiter or find_delimiter(raw, wanted or ())
+            grid = gather(split(raw, delimiter), unit="line", header_row=header_row, wanted=wanted)
+            del raw
+            return to_frame(Parser(grid, missing, decimal, delimiter), guess)
+        try:
+            if kind != "xlsx":
+                return read_typed(file, kind, encoding=encoding, missing=missing, wanted=wanted)
+            grid = read_sheet(file, sheet=sheet, header_row=header_row, wanted=wanted)
+        except (CausalDoseError, MemoryError):
+            raise
+        except Exception as error:  # each library has many errors of its own for a damaged file
+            raise _damaged(kind, error) from error
+        return to_frame(Parser(grid, missing, decimal, None))
+    except DataError as error:
+        raise DataError(f"Cannot read {str(file)!r}. {error}") from error.__cause__
+
+
+def _open(file: Path) -> tuple[str, bytes]:
+    """The file's format and, for text, its content. It is opened once, so a pipe works too."""
+    try:
+        if file.is_dir():
+            raise DataError("It is a folder. Give the path of one file.")
+        with file.open("rb") as stream:
+            start = stream.read(SIGNATURE_BYTES)
+            kind = identify(start, file.suffix)
+            return kind, start + stream.read() if kind == "text" else b""
+    except FileNotFoundError:
+        beside = (other.name for other in file.parent.glob("*"))
+        raise DataError(f"There is no such file.{suggest(file.name, beside)}") from None
+    except OSError as error:
+        raise DataError(f"{error.strerror}. Check the path and its permissions.") from None
+
+
+def _damaged(kind: str, error: Exception) -> DataError:
+    hint = ""
+    if isinstance(error, UnicodeError) or "encoding" in str(error):
+        hint = f", or give its {option('encoding')}"
+    return DataError(
+        f"It is damaged, cut short, or not in {kind} format ({str(error)[:200]!r}). "
+        f"Copy or export it again{hint}."
+    )
+
+
+def _names(columns: str | Iterable[str] | None) -> Sequence[str] | None:
+    if columns is None:
+        return None
+    names = [columns] if isinstance(columns, str) else [str(name) for name in columns]
+    if not names:
+        raise OptionError("columns is empty. Name at least one column, or leave it out for all.")
+    return names
+
+
+def _delimiter(delimiter: str | None) -> str | None:
+    if delimiter is None:
+        return None
+    character = _DELIMITER_NAMES.get(delimiter, str(delimiter))
+    if len(character) != 1 or character in '"\r\n':
+        raise OptionError(
+            f"{option('delimiter')} must be one character, 'tab' or 'space'. Got {delimiter!r}."
+        )
+    return character
+
+
+def _decimal(decimal: str | None, thousands: str | None) -> str | None:
+    if decimal is not None and decimal not in OTHER_MARK:
+        raise OptionError(f"{option('decimal')} must be '.' or ','. Got {decimal!r}.")
+    if thousands is None or thousands in list(GROUPING):
+        return decimal
+    if thousands not in OTHER_MARK or thousands == decimal:
+        raise OptionError(
+            f"{option('thousands')} must be ',', '.', a space or an apostrophe, and differ from "
+            f"the decimal mark. Got {thousands!r}."
+        )
+    return OTHER_MARK[thousands]
