@@ -198,6 +198,8 @@ REFUSALS = [
     (table(age=["?"] + [0, 1, 1] * 39 + [0, 0]), {}, "'age' has the text '[?]'"),
     (table(age=["1,5", "2,5"] * 60), {}, "'1,5'.*--decimal"),
     (table(age=[f"{i % 30} kg" for i in range(N)]), {}, "'age' has the text '0 kg'"),
+    (table(age=1j), {}, "'age' holds complex"),
+    (table(), {"covariates": np.array(3.0)}, "shape"),
     (table(a=2.0), {}, "exposure 'a' is constant"),
     (table(y=[0.3, 0.1 + 0.2] * 60), {}, "outcome 'y' is constant"),
     (table(y=np.arange(N) > 100), {"exposure_range": (None, 20)}, "constant.*after leaving out"),

@@ -148,7 +148,7 @@ def test_saved_variants_give_the_right_values(save, variant, columns):
 def test_guesses_and_footers_are_announced(save, content, message):
     with pytest.warns(CausalDoseWarning, match=message) as caught:
         frame = read_table(save(content))
-    assert frame.attrs["warnings"] == (str(caught[0].message),)
+    assert prepare(frame, **ROLES, missing="drop")[1].warnings == (str(caught[0].message),)
     assert_right_values(frame)
 
 
@@ -198,11 +198,17 @@ def test_ambiguous_numbers_need_an_option_unless_unused(save, content, value):
         ("a,b\n9007199254740993,1\n5,2\n", ["9007199254740993", "5"]),
         ("a,b\nNone,1\nsome,2\n", ["None", "some"]),
         ("a\n1\n2.5\n", [1, 2.5]),
+        ("a,b\n" + "Good,1\n" * 3 + "Average,2\n", ["Good"] * 3 + ["Average"]),
         ("a,b\nx\x1ey,1\nz,2\n", ["x y", "z"]),
     ],
 )
 def test_cells_are_read_in_the_light_of_the_whole_file(save, content, values):
     assert read_table(save(content), columns="a").a.tolist() == values
+
+
+def test_commas_in_names_do_not_hide_semicolons(save):
+    frame = read_table(save("Weight, kg;Dose, mg\n1,5;2,5\n3,5;4,5\n"))
+    assert frame.to_dict("list") == {"Weight, kg": [1.5, 3.5], "Dose, mg": [2.5, 4.5]}
 
 
 def test_na_values(save):

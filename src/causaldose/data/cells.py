@@ -120,7 +120,7 @@ def to_numbers(column: Column, role: str) -> tuple[Floats, str | None]:
         event = "True" if column.values.dtype.kind == "b" else None
         return column.values.astype(float, copy=False), event
     levels = to_levels(column)
-    _refuse_dates(column, levels, f"The {role} must be a number.")
+    _refuse_dates(column, levels, f"The {role} must be numeric.")
     if role != "weights" and (binary := _binary(levels)):
         return binary
     labels = [label for label in levels.labels if fold(label) not in MISSING_MARKS]
@@ -129,7 +129,7 @@ def to_numbers(column: Column, role: str) -> tuple[Floats, str | None]:
             f"The outcome {column} has the labels {listing(labels)}, and it is not evident which "
             "is the event. Recode it as 1 for the event and 0 otherwise, or as yes and no."
         )
-    return _parse(column, levels, f"The {role} must be a number."), None
+    return _parse(column, levels, f"The {role} must be numeric."), None
 
 
 def to_covariate(column: Column) -> Floats | Levels:

@@ -13,6 +13,7 @@ Mask = NDArray[np.bool_]
 
 # The readers give the index one of these names, so that an error can point into the file.
 FILE_LINE, FILE_ROW = "file line", "file row"
+FILE_WARNINGS = "causaldose_warnings"  # the key in a frame's attrs of what its reader warned of
 
 EXACT_INTEGERS = 2**53  # floats hold every integer below this
 
@@ -77,6 +78,8 @@ def to_column(values: Any, name: str) -> Column:
     array = to_array(values)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
+    if array.dtype.kind == "c":
+        raise DataError(f"{quote(name)} holds complex numbers. Give real ones.")
     if array.ndim != 1:
         raise DataError(
             f"{quote(name)} must be one column, with one value a row, but has shape {array.shape}."

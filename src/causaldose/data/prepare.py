@@ -10,7 +10,7 @@ from causaldose.core.errors import DataError, OptionError, warn
 from causaldose.core.limits import MIN_ROWS
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.cells import Levels, to_covariate, to_levels, to_numbers
-from causaldose.data.column import Column
+from causaldose.data.column import FILE_WARNINGS, Column
 from causaldose.data.encode import encode, encoded_names, keep_levels, review
 from causaldose.data.exclude import RowFilter, parse_range
 from causaldose.data.order import by_first_appearance, canonical_order
@@ -56,7 +56,7 @@ def prepare(
         The rows kept, sorted by dose, covariates, outcome, weight and cluster label. It shares
         no memory with the input.
     record
-        The columns used, the rows left out, and the warnings that were issued.
+        The columns used, the rows left out, and the warnings issued here or by `read_table`.
 
     Raises
     ------
@@ -87,9 +87,10 @@ def prepare(
 
     row_filter = RowFilter(n_input)
     row_filter.restrict(given.exposure, dose, low, high)
-    mass, groups = np.ones(n_input), None
+    mass: Floats = np.ones(n_input)
+    groups = None
     if given.weights is not None:
-        mass = np.asarray(to_numbers(given.weights, "weights")[0])
+        mass = to_numbers(given.weights, "weights")[0]
         row_filter.weigh(given.weights, mass)
         required.append((given.weights, mass))
     if given.cluster is not None:
@@ -138,7 +139,7 @@ def prepare(
         n=len(rows),
         n_clusters=None if groups is None else len(groups.labels),
         exclusions=tuple(row_filter.exclusions),
-        warnings=tuple(notes),
+        warnings=(*getattr(data, "attrs", {}).get(FILE_WARNINGS, ()), *notes),
     )
     for note in notes:
         warn(note)

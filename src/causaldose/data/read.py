@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -80,7 +81,7 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"read_table takes a file's path, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser fails on "~$a.xlsx")
-    if header_row is not None and (not isinstance(header_row, int) or header_row < 1):
+    if header_row is not None and (not isinstance(header_row, Integral) or header_row < 1):
         raise OptionError(f"{option('header_row')} counts lines from 1. Got {header_row!r}.")
     given = {
         "encoding": encoding,

@@ -1,5 +1,6 @@
 """Pick the columns of an analysis out of a frame, a mapping or separate arrays."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -91,7 +92,7 @@ class _Table:
     def named(self, key: Any, role: str) -> Column:
         if self.data is None:
             raise DataError(
-                f"The {role} is given as the name {quote(str(key))}, but there is no table to "
+                f"The name {quote(str(key))} is given for the {role}, but there is no table to "
                 "find it in. Pass the table as the first argument, or give the values."
             )
         position = find(str(key), self.names)
@@ -137,7 +138,8 @@ def _covariates(table: _Table, given: Any, n_rows: int) -> list[Column]:
         given = table.keys
     if getattr(given, "ndim", 1) == 2:
         return _matrix_columns(given)
-    if hasattr(given, "dtype") and len(given) and (table.data is None or len(given) == n_rows):
+    size = math.prod(given.shape) if hasattr(given, "shape") else 0
+    if size and (table.data is None or size == n_rows or not given.shape):
         return [to_column(given, "w0")]
     items = [given] if _is_name(given) else _as_list(given)
     if table.data is None and len(items) == n_rows > 0:

@@ -72,5 +72,10 @@ def _score(text: bytes, delimiter: str, wanted: Sequence[str]) -> tuple[int, flo
     if width == 1:
         return found, 0.0
     cells = [cell.strip() for row in rows[-20:] for cell in row]
-    clean = sum(is_number(cell) or set(cell).isdisjoint(_CANDIDATES) for cell in cells)
-    return found, count / len(rows) + clean / len(cells)
+    return found, count / len(rows) + sum(map(_cleanness, cells)) / len(cells)
+
+
+def _cleanness(cell: str) -> float:
+    if is_number(cell) or set(cell).isdisjoint(_CANDIDATES):
+        return 1.0
+    return 0.5 if set(cell).isdisjoint(_CANDIDATES[1:]) else 0.0  # commas are common in prose

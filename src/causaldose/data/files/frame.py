@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from causaldose.core.errors import DataError, warn
-from causaldose.data.column import FILE_LINE, FILE_ROW
+from causaldose.data.column import FILE_LINE, FILE_ROW, FILE_WARNINGS
 from causaldose.data.files.parse import Parser
 from causaldose.data.text import listing, option, quote
 
@@ -28,7 +28,7 @@ def to_frame(parser: Parser, guessed_encoding: str | None = None) -> pd.DataFram
             f"The file is not UTF-8 and was read as {guessed_encoding}, which gives "
             f"{quote(example)}. If that is wrong, give {option('encoding')}."
         )
-    frame.attrs["warnings"] = tuple(notes)
+    frame.attrs[FILE_WARNINGS] = tuple(notes)
     for note in notes:
         warn(note)
     return frame

@@ -107,7 +107,9 @@ def _is_summary(row: Row, body: Sequence[Row]) -> bool:
     for j, cell in enumerate(cells):
         if _SUMMARY.fullmatch(fold(cell)):
             above = [fold(other[j]) for at, other in body if at < number and j < len(other)]
-            # A lone "Average" or "Total" may be a rare rating, so only a row's first cell counts.
-            if fold(cell) not in above and not any(map(is_word, cells[:j])):
-                return j == 0 or not all(cells)
+            if fold(cell) in above or any(map(is_word, cells[:j])):
+                return False
+            # In a complete row and a column of repeated labels, "Average" is a rare rating.
+            rating = fold(cell) == "average" and 2 * len(set(above)) < len(above)
+            return not all(cells) or (j == 0 and not rating)
     return False
