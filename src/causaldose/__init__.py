@@ -1,0 +1,67 @@
+"""Nonparametric inference on the causal dose-response curve of a continuous exposure."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from causaldose.api.fit import Fit
+from causaldose.api.fitting import fit
+from causaldose.api.results import Band, EffectSize, TestResult
+from causaldose.builtin.classes.sobolev import oracle_kappa
+from causaldose.builtin.known import KnownDensity, KnownOutcome, KnownRatio
+from causaldose.core.errors import (
+    CausalDoseError,
+    CausalDoseWarning,
+    DataError,
+    EmptyBandError,
+    OptionError,
+    OverlapWarning,
+    PluginError,
+)
+from causaldose.core.registry import REGISTRY as _REGISTRY
+from causaldose.core.registry import register
+
+if TYPE_CHECKING:
+    from causaldose.builtin.hal.estimator import HighlyAdaptiveLasso
+    from causaldose.data.read import read_table
+
+__all__ = [
+    "Band",
+    "CausalDoseError",
+    "CausalDoseWarning",
+    "DataError",
+    "EffectSize",
+    "EmptyBandError",
+    "Fit",
+    "HighlyAdaptiveLasso",
+    "KnownDensity",
+    "KnownOutcome",
+    "KnownRatio",
+    "OptionError",
+    "OverlapWarning",
+    "PluginError",
+    "TestResult",
+    "fit",
+    "oracle_kappa",
+    "read_table",
+    "register",
+]
+
+_REGISTRY.builtin_module = "causaldose.builtin.hooks"
+
+# These bring in heavy libraries, so they load on first use.
+_LAZY = {
+    "HighlyAdaptiveLasso": "causaldose.builtin.hal.estimator",
+    "read_table": "causaldose.data.read",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name in _LAZY:
+        return getattr(importlib.import_module(_LAZY[name]), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,1 +1,1 @@
-"""The built-in components."""
+"""The built-in components. `causaldose.builtin.hooks` registers them as any plugin would."""

@@ -4,10 +4,13 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+_issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
 
 
 class CausalDoseError(Exception):
@@ -40,10 +43,26 @@ class OverlapWarning(CausalDoseWarning):
 
 def warn(message: str, category: type[CausalDoseWarning] = CausalDoseWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    issued = _issued.get()
+    if issued is not None:
+        if message in issued:
+            return
+        issued.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect what `warn` says inside the block, and let it say each thing only once."""
+    issued: list[str] = []
+    token = _issued.set(issued)
+    try:
+        yield issued
+    finally:
+        _issued.reset(token)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

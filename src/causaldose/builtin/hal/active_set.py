@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 
 def solve_quadratic_lasso(

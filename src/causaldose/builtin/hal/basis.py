@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 #: A basis function, as the (feature, knot) of each of its factors.
 Term = tuple[tuple[int, float], ...]

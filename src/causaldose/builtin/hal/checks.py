@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from causaldose.builtin.hal.families import FAMILIES
-from causaldose.core.arrays import Floats
-from causaldose.core.errors import DataError, OptionError, suggest
+from causaldose.plugin import DataError, Floats, OptionError, suggest
 
 _DEFAULT_KNOTS = {0: (20, 10, 5), 1: (10, 5, 2)}
 

@@ -16,8 +16,7 @@ from causaldose.builtin.hal.folds import Folds, balanced_folds, given_folds
 from causaldose.builtin.hal.path import LassoPath, cross_validate_path, largest_penalty
 from causaldose.builtin.hal.scaling import FeatureScale
 from causaldose.builtin.hal.screening import choose_terms, default_max_basis
-from causaldose.core.arrays import Floats
-from causaldose.core.errors import DataError, OptionError, warn
+from causaldose.plugin import DataError, Floats, OptionError, warn
 
 _PREDICTION_ROWS = 16_384
 # Below this, the largest penalty is rounding error: no basis function is related to y.

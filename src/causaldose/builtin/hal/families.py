@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy.special import logit, xlogy
 
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 #: On a logit or log scale, the bound that keeps a mean finite and off its boundary.
 LINK_BOUND = 30.0

@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from causaldose.core.arrays import Floats
-from causaldose.core.errors import OptionError
+from causaldose.plugin import Floats, OptionError
 
 
 @attrs.frozen(eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 # Makes dependent columns solvable. It damps the step only, so the solution does not move.
 _DAMPING = 1e-11

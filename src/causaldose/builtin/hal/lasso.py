@@ -5,7 +5,7 @@ import numpy as np
 from causaldose.builtin.hal.active_set import solve_quadratic_lasso
 from causaldose.builtin.hal.families import FAMILIES, Family
 from causaldose.builtin.hal.hessian import WorkingHessian
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 50

@@ -6,7 +6,7 @@ import numpy as np
 from causaldose.builtin.hal.families import Family
 from causaldose.builtin.hal.folds import Folds
 from causaldose.builtin.hal.lasso import LassoBatch
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 #: How far an optimality condition may be off along the path, as a share of the penalty.
 PATH_TOLERANCE = 1e-3

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from causaldose.builtin.hal.basis import quantile_knots
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 Subset = tuple[int, ...]
 

@@ -5,7 +5,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 # About the range of a large normal sample, in standard deviations.
 _MAX_SPAN = 8

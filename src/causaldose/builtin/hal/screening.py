@@ -9,7 +9,7 @@ import numpy as np
 
 from causaldose.builtin.hal.basis import Term, quantile_knots, tensor_terms
 from causaldose.builtin.hal.ranking import Ranking, Subset
-from causaldose.core.arrays import Floats
+from causaldose.plugin import Floats
 
 # The share of the remaining room that a degree may take while higher ones wait.
 _SHARE = 0.8

@@ -1,0 +1,166 @@
+"""`fit`: from the user's data and options to fitted nuisances."""
+
+from collections.abc import Sequence
+from numbers import Number
+from typing import Any, Literal
+
+from causaldose.api.fit import Fit
+from causaldose.api.recipes import RECIPES, FromRecipe, given
+from causaldose.core.component import Component, check_pairing
+from causaldose.core.errors import DataError, recorded_warnings
+from causaldose.core.interfaces import FoldScheme
+from causaldose.core.limits import MAX_REPEATS
+from causaldose.core.options import check_choice, check_count, check_number
+from causaldose.core.parallel import Runner, count_workers, one_thread
+from causaldose.core.registry import resolve
+from causaldose.core.seeds import Seed, as_seed
+from causaldose.data.prepare import prepare
+from causaldose.inference.crossfit import Plan, fit_nuisances
+from causaldose.inference.ratio import MaxRatio
+
+_PARALLEL_ROWS = 5_000  # below this, threads cost more than they save
+
+
+def fit(
+    data: Any = None,
+    *,
+    outcome: Any,
+    exposure: Any,
+    covariates: Any = None,
+    outcome_learner: object = None,
+    exposure_learner: object = None,
+    folds: int | str | FoldScheme | None = None,
+    repeats: int | None = None,
+    grid: int | Literal["exact"] | None = None,
+    max_ratio: MaxRatio | FromRecipe = FromRecipe.VALUE,
+    weights: Any = None,
+    cluster: Any = None,
+    categorical: Sequence[Any] | None = None,
+    exposure_range: tuple[float | None, float | None] | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+    recipe: Literal["default", "paper"] = "default",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    rng: Seed = None,
+) -> Fit:
+    """Fit the outcome regression and the density ratio, once for any number of tests and bands.
+
+    Options left out come from the recipe. The defaults named here are the default recipe's.
+
+    Parameters
+    ----------
+    data
+        A pandas or polars frame. Leave it out to give arrays.
+    outcome, exposure, covariates
+        Column names, or arrays. The outcome is continuous or binary. Covariates may be left out.
+    outcome_learner, exposure_learner
+        A name, a name with arguments, a learner or a scikit-learn estimator. Default "stack".
+    folds
+        How many cross-fitting folds, where 1 means none, or a scheme. Default 5.
+    repeats
+        How many times to cross-fit, averaging the nuisances. More makes the result depend less
+        on the seed. Default 1.
+    grid
+        About how many doses to predict every row at, or "exact" for all of them. Default 30.
+    max_ratio
+        Where to truncate the density ratio: a number, None for nowhere, or "auto" (default) for
+        sqrt(n) log(n) / 5, with the ratio then rescaled to mean 1 along the dose.
+    weights, cluster
+        Sampling weights and cluster labels, as a column name or an array.
+    categorical
+        Numeric covariates to treat as categories. Text is categorical without being listed.
+    exposure_range
+        (low, high): rows with a dose outside it are left out. Either end may be None.
+    missing
+        "raise" to refuse missing values, or "drop" to leave their rows out.
+    recipe
+        "default", or "paper" for the paper's own choices.
+    n_jobs
+        Threads; -1 for every core. By default one, or every core from 5,000 rows. The result is
+        the same for any number.
+    progress
+        Whether to show progress. By default it shows for slow work on a terminal.
+    rng
+        A seed or a numpy Generator. Without one, a seed is drawn and recorded in `Fit.seed`.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be analyzed as given.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> w, a, noise = np.random.default_rng(0).normal(size=(3, 300))
+    >>> result = fit(outcome=a**2 + w + noise, exposure=a + w / 2, covariates=w, rng=0)
+    >>> result.test().pvalue < 0.001
+    True
+    """
+    check_choice("recipe", recipe, list(RECIPES))
+    defaults, seed = RECIPES[recipe], as_seed(rng)
+    workers = None if n_jobs is None else count_workers(n_jobs)
+    with recorded_warnings() as issued:
+        plan = Plan(
+            outcome_learner=resolve(
+                "outcome-learner", given(outcome_learner, defaults.outcome_learner)
+            ),
+            exposure_learner=resolve(
+                "exposure-learner", given(exposure_learner, defaults.exposure_learner)
+            ),
+            folds=_scheme(given(folds, defaults.folds)),
+            repeats=check_count("repeats", given(repeats, defaults.repeats), 1, MAX_REPEATS),
+            grid=_grid(given(grid, defaults.grid)),
+            max_ratio=_max_ratio(
+                defaults.max_ratio if isinstance(max_ratio, FromRecipe) else max_ratio
+            ),
+        )
+        check_pairing(plan.components)
+        sample, record = prepare(
+            data,
+            outcome=outcome,
+            exposure=exposure,
+            covariates=covariates,
+            weights=weights,
+            cluster=cluster,
+            categorical=categorical,
+            exposure_range=exposure_range,
+            missing=missing,
+        )
+        _check_rows(plan, record.n_input)
+        workers = workers or count_workers(-1 if len(sample) >= _PARALLEL_ROWS else 1)
+        with one_thread():
+            fitting = fit_nuisances(sample, plan, seed, Runner(workers, progress))
+    return Fit(
+        data=record, seed=seed, recipe=recipe, warnings=tuple(issued), plan=plan, fitting=fitting
+    )
+
+
+def _scheme(folds: object) -> Component[FoldScheme]:
+    if not isinstance(folds, Number):
+        return resolve("folds", folds)
+    count = check_count("folds", folds)
+    return resolve("folds", f"causaldose:kfold({count})" if count > 1 else "causaldose:none")
+
+
+def _grid(grid: object) -> int | Literal["exact"]:
+    if isinstance(grid, str) and grid == "exact":
+        return "exact"
+    return check_count("grid, if not 'exact',", grid, 2)
+
+
+def _max_ratio(max_ratio: object) -> MaxRatio:
+    if max_ratio is None:
+        return None
+    if isinstance(max_ratio, str) and max_ratio == "auto":
+        return "auto"
+    return check_number("max_ratio, if not 'auto' or None,", max_ratio, 1)
+
+
+def _check_rows(plan: Plan, n_input: int) -> None:
+    for component in plan.components:
+        n_rows = getattr(component.value, "n_rows", n_input)
+        if n_rows != n_input:
+            raise DataError(
+                f"The {component} has {n_rows:,} values, and the data have {n_input:,} rows. "
+                "Give one for each row, counting any that are then left out."
+            )

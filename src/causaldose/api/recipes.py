@@ -1,0 +1,56 @@
+"""Named sets of defaults for a fit and its tests and bands."""
+
+import enum
+from typing import Literal, TypeVar
+
+import attrs
+
+from causaldose.inference.band.engine import Roughness
+from causaldose.inference.ratio import MaxRatio
+
+T = TypeVar("T")
+
+
+class FromRecipe(enum.Enum):
+    """The default of an option for which None is a value of its own."""
+
+    VALUE = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<the recipe's>"
+
+
+@attrs.frozen(kw_only=True)
+class Recipe:
+    """Names carry the prefix "causaldose:", so that no installed plugin can change a default."""
+
+    outcome_learner: str = "causaldose:stack"
+    exposure_learner: str = "causaldose:stack"
+    folds: int = 5
+    repeats: int = 1
+    grid: int | Literal["exact"] = 30
+    max_ratio: MaxRatio = "auto"
+    function_class: str = "causaldose:adaptive"
+    estimator: str = "causaldose:one-step"
+    bootstrap: str = "causaldose:gaussian"
+    n_resamples: int = 9_999
+    roughness: Roughness = "auto"
+
+
+RECIPES = {
+    "default": Recipe(),
+    "paper": Recipe(
+        outcome_learner="causaldose:hal",
+        exposure_learner="causaldose:kernel",
+        folds=1,
+        grid=100,
+        max_ratio=None,
+        function_class="causaldose:sobolev(kappa='cv', n_basis=20, polynomial=1)",
+        roughness="plug-in",
+    ),
+}
+
+
+def given(value: T | None, default: T) -> T:
+    """An explicit option overrides the recipe."""
+    return default if value is None else value

@@ -1,0 +1,78 @@
+"""The default class: a ladder from nearly linear to rough, calibrated as one test."""
+
+import functools
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from causaldose.plugin import (
+    Combination,
+    Design,
+    DoseScale,
+    Floats,
+    FunctionSpace,
+    OptionError,
+    SobolevBasis,
+    Spectrum,
+    options,
+    quadratic_space,
+)
+
+
+@attrs.frozen(kw_only=True)
+class Adaptive:
+    """A ladder of smooth classes, from nearly linear to rough, with no kappa to choose.
+
+    Each rung's statistic is sqrt(sum z^2 / (1 + lambda s)) in the Sobolev basis.
+
+    Parameters
+    ----------
+    rungs
+        The degrees of freedom, sum 1 / (1 + lambda s), of each rung.
+    scale
+        "quantile" or "raw", as for `sobolev`.
+    band_rung
+        The degrees of freedom of the one rung that bands invert.
+    n_basis
+        How many cosines and sines.
+    """
+
+    rungs: tuple[float, ...] = attrs.field(default=(1, 2, 3, 5, 8, 13))
+    scale: Literal["raw", "quantile"] = attrs.field(
+        default="quantile", validator=options.one_of("raw", "quantile")
+    )
+    band_rung: float = attrs.field(default=6, validator=options.number(1))
+    n_basis: int = attrs.field(default=20, validator=options.count(1, 1_000))
+
+    @rungs.validator
+    def _check_rungs(self, _: Any, value: Any) -> None:
+        if not isinstance(value, tuple | list) or not value:
+            raise OptionError(f"rungs must be a list of degrees of freedom, not {value!r}.")
+        for rung in value:
+            options.check_number("each rung", rung, 1)
+
+    def prepare(self, design: Design) -> Combination:
+        """Build every rung on one basis."""
+        design.check_size(self.n_basis + 2)
+        members = self._rungs(design, design.unit_dose(self.scale), self.rungs)
+        return Combination(members=members, for_band=functools.partial(self._for_band, design))
+
+    def _for_band(self, design: Design) -> FunctionSpace:
+        # On the candidate curves' own scale, so that the statistic sees every one of them.
+        unit = DoseScale.evening(design.dose)(design.dose)
+        return self._rungs(design, unit, (self.band_rung,))[0]
+
+    def _rungs(self, design: Design, unit: Floats, rungs: tuple[float, ...]) -> list[FunctionSpace]:
+        functions = SobolevBasis(self.n_basis)
+        basis = functions(unit)
+        spectrum = Spectrum.of(design.covariance(basis), functions.penalty)
+        spaces = []
+        # Few distinct doses allow few degrees of freedom, and higher rungs would all be the same.
+        for rung in sorted({min(rung, len(spectrum.roughness)) for rung in rungs}):
+            root = (
+                spectrum.transform * np.sqrt(spectrum.shrinkage(spectrum.smoothing_for(rung)))
+            ).T
+            name, details = f"sobolev rung, {rung:g} df", {"degrees_of_freedom": rung}
+            spaces.append(quadratic_space(basis, root, name=name, details=details))
+        return spaces

@@ -1,0 +1,42 @@
+"""Any classes in one calibrated test."""
+
+import attrs
+
+from causaldose.plugin import (
+    Combination,
+    Design,
+    FunctionSpace,
+    OptionError,
+    resolve,
+    spaces_of,
+)
+
+
+class Combine:
+    """The smallest p-value among several classes, calibrated on shared draws.
+
+    Parameters
+    ----------
+    *classes
+        Function classes, as names or objects, or one list of them.
+    """
+
+    def __init__(self, *classes: object) -> None:
+        if len(classes) == 1 and isinstance(classes[0], list | tuple):
+            classes = tuple(classes[0])
+        if not classes:
+            raise OptionError("Name the classes, as in combine('sobolev', 'indicator').")
+        self.classes = tuple(resolve("function-class", spec) for spec in classes)
+        self.needs = {need for c in self.classes for need in getattr(c.value, "needs", ())}
+
+    def __repr__(self) -> str:
+        return f"Combine({', '.join(map(repr, self.classes))})"
+
+    def prepare(self, design: Design) -> Combination:
+        """Gather the members of every class."""
+        members: list[FunctionSpace] = []
+        for component in self.classes:
+            for space in spaces_of(component, design):
+                name = f"{component.label}: {space.name}" if space.name else component.label
+                members.append(attrs.evolve(space, name=name))
+        return Combination(members=members)

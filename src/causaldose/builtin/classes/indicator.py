@@ -1,0 +1,64 @@
+"""Westling's class: the curve's primitive, at thresholds of the dose."""
+
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from causaldose.plugin import Design, Floats, FunctionSpace, options, quadratic_space, quantile_bins
+
+
+@attrs.frozen(kw_only=True)
+class Indicator:
+    """Indicators of dose <= threshold (Westling's test, the paper's comparator).
+
+    Parameters
+    ----------
+    norm
+        How the thresholds' scores are summed up: "inf" for the largest, or 1 or 2 for that norm
+        under the dose's distribution.
+    n_thresholds
+        At most about this many, at quantiles. None puts one at every distinct dose.
+    """
+
+    norm: Literal[1, 2, "inf"] = attrs.field(default="inf", validator=options.one_of(1, 2, "inf"))
+    n_thresholds: int | None = attrs.field(default=100, validator=options.count(1, also=[None]))
+
+    def prepare(self, design: Design) -> FunctionSpace:
+        """Build the indicators. The greatest dose gives a constant, and is left out."""
+        dose, weights = design.dose, design.weights
+        ends = quantile_bins(
+            dose, len(dose) if self.n_thresholds is None else self.n_thresholds + 1
+        )
+        design.check_size(len(ends) - 1)
+        basis = (dose[:, None] <= ends[:-1]).astype(float)
+        mass = np.bincount(np.searchsorted(ends, dose), weights)[:-1] / weights.sum()
+        if self.norm == 2:
+            return quadratic_space(basis, np.diag(np.sqrt(mass)))
+        return _absolute_mean(basis, mass) if self.norm == 1 else _largest(basis)
+
+
+def _largest(basis: Floats) -> FunctionSpace:
+    def maximizer(score: Floats) -> Floats:
+        return np.sign(score) * (np.arange(len(score)) == np.abs(score).argmax())
+
+    return FunctionSpace(
+        basis=basis,
+        maximizer=maximizer,
+        suprema=lambda scores: np.abs(scores).max(axis=1),
+        constraints=lambda score, bound: [score <= bound, -score <= bound],
+    )
+
+
+def _absolute_mean(basis: Floats, mass: Floats) -> FunctionSpace:
+    def constraints(score: Any, bound: Any) -> list[Any]:
+        import cvxpy
+
+        return [mass @ cvxpy.abs(score) <= bound]
+
+    return FunctionSpace(
+        basis=basis,
+        maximizer=lambda score: mass * np.sign(score),
+        suprema=lambda scores: np.abs(scores) @ mass,
+        constraints=constraints,
+    )

@@ -1,0 +1,128 @@
+"""Targeted minimum loss-based estimation along the universal least favorable submodel."""
+
+from typing import Any, ClassVar, Literal
+
+import attrs
+import numpy as np
+
+from causaldose.builtin.estimators.fluctuations import Fluctuation, Linear, Logistic
+from causaldose.builtin.estimators.onestep import curve_scores
+from causaldose.plugin import (
+    RATIO_GRID,
+    DataError,
+    Floats,
+    Functions,
+    Member,
+    Nuisances,
+    OptionError,
+    Scores,
+    center,
+    options,
+    warn,
+)
+
+
+@attrs.frozen(kw_only=True)
+class Tmle:
+    """Targeted minimum loss-based estimation, by the universal least favorable submodel.
+
+    Parameters
+    ----------
+    bounds
+        The outcome's range (low, high), which selects the logistic fluctuation; None for the
+        linear one; or "auto", which takes the observed range if at least 1% of the rows, and more
+        than one, sit at each end of it, as they do for a binary outcome.
+    step
+        The share of the way to the least loss along the current function that a step goes.
+    max_steps
+        When to give up, with a warning.
+    """
+
+    needs: ClassVar[frozenset[str]] = frozenset({RATIO_GRID})
+
+    bounds: tuple[float, float] | Literal["auto"] | None = attrs.field(default="auto")
+    step: float = attrs.field(default=0.05, validator=options.number(0, 1, open_=True))
+    max_steps: int = attrs.field(default=20_000, validator=options.count())
+
+    @bounds.validator
+    def _check_bounds(self, _: Any, value: Any) -> None:
+        if isinstance(value, tuple | list) and len(value) == 2:
+            low = options.check_number("the lower bound", value[0])
+            options.check_number("the upper bound", value[1], low, open_=True)
+        else:
+            options.check_choice("bounds, if not a pair (low, high),", value, ("auto", None))
+
+    def scores(self, nuisances: Nuisances, functions: Functions) -> Scores:
+        """Target the regression, then plug it in."""
+        path, report = self.target(nuisances, functions)
+        if not report["converged"]:
+            warn(
+                f"tmle did not converge: after {report['steps']:,} steps the score is "
+                f"{report['final_score']:.3g}, above the threshold {report['threshold']:.3g}. "
+                "Raise max_steps, lower max_ratio, or use 'one-step'."
+            )
+        return curve_scores(path.curve(), nuisances, functions, **report)
+
+    def target(
+        self, nuisances: Nuisances, functions: Functions
+    ) -> tuple[Fluctuation, dict[str, Any]]:
+        """Walk the submodel until every member's score is below its threshold."""
+        path = self._fluctuation(nuisances, functions.basis)
+        members, initial_loss = functions.members, path.loss
+        thresholds = np.array([_threshold(m, path.score, nuisances, functions) for m in members])
+        steps = 0
+        while True:
+            directions = np.array([_steepest(member, path.score) for member in members])
+            slopes = directions @ path.score
+            worst = int(np.argmax(slopes / thresholds))
+            converged = bool(slopes[worst] <= thresholds[worst])
+            if converged or steps == self.max_steps or not path.move(directions[worst], self.step):
+                break
+            steps += 1
+        return path, {
+            "fluctuation": path.name,
+            "steps": steps,
+            "final_score": float(slopes[worst]),
+            "threshold": float(thresholds[worst]),
+            "converged": converged,
+            "initial_loss": initial_loss,
+            "final_loss": path.loss,
+        }
+
+    def _fluctuation(self, nuisances: Nuisances, basis: Floats) -> Fluctuation:
+        ratio_grid, outcome = nuisances.ratio_grid, nuisances.sample.outcome
+        if ratio_grid is None or not np.isfinite(ratio_grid).all():
+            raise DataError(
+                "tmle needs a finite density ratio for every row at every dose, and the exposure "
+                "model makes some doses impossible. Set max_ratio, or use 'one-step'."
+            )
+        low, high = float(outcome.min()), float(outcome.max())
+        if self.bounds is None:
+            return Linear(nuisances, ratio_grid, basis)
+        if self.bounds == "auto":
+            ends = np.count_nonzero(outcome == low), np.count_nonzero(outcome == high)
+            if sum(ends) < len(outcome) and min(ends) < max(2, len(outcome) / 100):
+                return Linear(nuisances, ratio_grid, basis)
+            return Logistic(nuisances, ratio_grid, basis, low, high)
+        if low < self.bounds[0] or high > self.bounds[1]:
+            raise OptionError(
+                f"tmle's bounds {self.bounds} must contain the outcome, which runs from {low:g} "
+                f"to {high:g}."
+            )
+        return Logistic(nuisances, ratio_grid, basis, *self.bounds)
+
+
+def _steepest(member: Member, score: Floats) -> Floats:
+    """The function with the largest absolute score, signed so that the score is positive."""
+    up, down = member.maximizer(score), -member.maximizer(-score)
+    return up if up @ score >= down @ score else down
+
+
+def _threshold(member: Member, score: Floats, nuisances: Nuisances, functions: Functions) -> float:
+    """sd / sqrt(n log n), with sd that of r (Y - q) h(A) at the first h, over independent units."""
+    sample = nuisances.sample
+    terms = nuisances.correction * (functions.basis @ _steepest(member, score))
+    totals = np.bincount(sample.units, sample.weights * center(terms, sample.weights))
+    standard_error = np.linalg.norm(totals) / sample.weights.sum()
+    floor = 1e-12 * np.ptp(sample.outcome)  # a perfect fit leaves only rounding error to target
+    return float(max(standard_error / np.sqrt(np.log(len(totals))), floor))

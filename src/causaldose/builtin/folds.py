@@ -1,0 +1,54 @@
+"""Cross-fitting schemes."""
+
+import attrs
+import numpy as np
+
+from causaldose.plugin import DataError, Ints, Sample, Split, options
+
+
+@attrs.frozen
+class KFold:
+    """Folds that each span the doses (and both values of a binary outcome), with clusters whole.
+
+    Parameters
+    ----------
+    n_folds
+        How many. With fewer clusters than this, each cluster is a fold.
+    """
+
+    n_folds: int = attrs.field(default=5, validator=options.count(2))
+
+    def split(self, sample: Sample, rng: np.random.Generator) -> list[Split]:
+        """Deal the rows, or the clusters, to the folds."""
+        if self.n_folds > len(sample):
+            raise DataError(
+                f"{self.n_folds:,} folds need at least as many rows, and there are "
+                f"{len(sample):,}. Use fewer folds."
+            )
+        fold = self._deal(sample, rng)[sample.units]
+        return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
+
+    def _deal(self, sample: Sample, rng: np.random.Generator) -> Ints:
+        """Line the units up so that neighbors are alike, and give each run of them to all folds."""
+        sizes = np.bincount(sample.units)
+        # Ranks rather than doses, so that rounding in a change of units cannot reorder clusters.
+        rank = np.unique(sample.dose, return_inverse=True)[1]
+        keys = [rng.random(len(sizes)), np.bincount(sample.units, rank) / sizes]
+        if sample.clusters is not None:
+            keys.append(-np.floor(np.log2(sizes)))
+        elif sample.family == "binomial":
+            keys.append(sample.outcome)
+        runs = np.tile(np.arange(self.n_folds), (-(-len(sizes) // self.n_folds), 1))
+        fold = np.empty(len(sizes), dtype=np.intp)
+        fold[np.lexsort(keys)] = rng.permuted(runs, axis=1).ravel()[: len(sizes)]
+        return fold
+
+
+@attrs.frozen
+class NoFolds:
+    """No cross-fitting: one model trains on every row and predicts it, as in the paper."""
+
+    def split(self, sample: Sample, rng: np.random.Generator) -> list[Split]:
+        """Return the one pair."""
+        everyone = np.arange(len(sample))
+        return [(everyone, everyone)]

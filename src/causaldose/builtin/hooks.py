@@ -1,0 +1,104 @@
+"""The built-in components' registration, through the same hooks as any plugin's."""
+
+from collections.abc import Callable
+from typing import Any
+
+from causaldose.builtin.bootstraps import Gaussian, Mammen, Rademacher
+from causaldose.builtin.classes.adaptive import Adaptive
+from causaldose.builtin.classes.combine import Combine
+from causaldose.builtin.classes.indicator import Indicator
+from causaldose.builtin.classes.monotone import Monotone
+from causaldose.builtin.classes.sobolev import Sobolev
+from causaldose.builtin.estimators.onestep import OneStep, PlugIn
+from causaldose.builtin.estimators.tmle import Tmle
+from causaldose.builtin.exposure.hazard import Hazard
+from causaldose.builtin.exposure.kernel import Kernel
+from causaldose.builtin.exposure.location import LocationScale, normal
+from causaldose.builtin.exposure.randomized import Randomized
+from causaldose.builtin.exposure.series import Series
+from causaldose.builtin.exposure.stack import ExposureStack
+from causaldose.builtin.folds import KFold, NoFolds
+from causaldose.builtin.outcome.additive import Glm, Spline
+from causaldose.builtin.outcome.boosting import LightGbm
+from causaldose.builtin.outcome.hal import Hal
+from causaldose.builtin.outcome.scikit import Scikit, is_estimator
+from causaldose.builtin.outcome.stack import OutcomeStack
+from causaldose.builtin.scenarios import designs, paper, stress
+from causaldose.plugin import hookimpl
+
+Factories = dict[str, Callable[..., Any]]
+
+
+@hookimpl
+def causaldose_outcome_learners() -> Factories:
+    return {"stack": OutcomeStack, "glm": Glm, "spline": Spline, "lightgbm": LightGbm, "hal": Hal}
+
+
+@hookimpl
+def causaldose_exposure_learners() -> Factories:
+    return {
+        "stack": ExposureStack,
+        "normal": normal,
+        "location-scale": LocationScale,
+        "series": Series,
+        "hazard": Hazard,
+        "kernel": Kernel,
+        "randomized": Randomized,
+    }
+
+
+@hookimpl
+def causaldose_function_classes() -> Factories:
+    return {
+        "adaptive": Adaptive,
+        "sobolev": Sobolev,
+        "indicator": Indicator,
+        "monotone": Monotone,
+        "combine": Combine,
+    }
+
+
+@hookimpl
+def causaldose_estimators() -> Factories:
+    return {"one-step": OneStep, "tmle": Tmle, "plug-in": PlugIn}
+
+
+@hookimpl
+def causaldose_bootstraps() -> Factories:
+    return {"gaussian": Gaussian, "rademacher": Rademacher, "mammen": Mammen}
+
+
+@hookimpl
+def causaldose_folds() -> Factories:
+    return {"kfold": KFold, "none": NoFolds}
+
+
+@hookimpl
+def causaldose_scenarios() -> Factories:
+    return {
+        "setting-1": paper.setting_1,
+        "setting-2": paper.setting_2,
+        "paper": paper.Paper,
+        "nonlinear": stress.Nonlinear,
+        "binary-skewed": stress.BinarySkewed,
+        "zero-mass": stress.ZeroMass,
+        "heavy-tails": stress.HeavyTails,
+        "many-covariates": stress.ManyCovariates,
+        "changing-spread": stress.ChangingSpread,
+        "changing-modes": stress.ChangingModes,
+        "wrong-outcome": stress.WrongOutcome,
+        "wrong-exposure": stress.WrongExposure,
+        "clustered": designs.Clustered,
+        "informative-sampling": designs.InformativeSampling,
+        "clinic-distance": designs.ClinicDistance,
+    }
+
+
+@hookimpl
+def causaldose_adapt(kind: str, value: object) -> object | None:
+    """A scikit-learn regressor models the dose's mean, and a classifier its hazard."""
+    if not is_estimator(value):
+        return None
+    if kind == "exposure-learner":
+        return Hazard(value) if hasattr(value, "predict_proba") else LocationScale(value)
+    return Scikit(value) if kind == "outcome-learner" else None

@@ -1,0 +1,99 @@
+"""Nuisances that the user supplies, for simulations and designed experiments."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from causaldose.plugin import DataError, Floats, OptionError, Sample
+
+
+@attrs.frozen
+class _Known:
+    """A function of the dose and the covariates that needs no fitting."""
+
+    pretrained: ClassVar[bool] = True
+
+    function: Callable[[Floats, Floats], ArrayLike] = attrs.field(repr=False)
+
+    @function.validator
+    def _check(self, _: Any, value: Any) -> None:
+        if not callable(value):
+            raise OptionError(f"{type(self).__name__} takes a function f(dose, covariates).")
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> Self:
+        """There is nothing to fit."""
+        return self
+
+
+@attrs.frozen
+class KnownOutcome(_Known):
+    """A given outcome regression.
+
+    Parameters
+    ----------
+    function
+        `f(dose, covariates)`: m doses and an m x q float array, giving m mean outcomes.
+    """
+
+    def predict(self, dose: Floats, covariates: Floats) -> Floats:
+        """Call the function."""
+        return np.asarray(self.function(dose.copy(), covariates.copy()))
+
+
+@attrs.frozen
+class KnownDensity(_Known):
+    """A given conditional density of the dose.
+
+    Parameters
+    ----------
+    function
+        `f(dose, covariates)`: m doses and an m x q float array, giving m densities, or
+        probabilities at mass points.
+    """
+
+    def density(self, dose: Floats, covariates: Floats) -> Floats:
+        """Call the function."""
+        return np.asarray(self.function(dose.copy(), covariates.copy()))
+
+
+def _as_ratios(values: ArrayLike) -> Floats:
+    advice = "KnownRatio takes one finite, nonnegative number for each row of the data."
+    try:
+        ratios = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(advice) from None
+    if ratios.ndim != 1 or not (np.isfinite(ratios) & (ratios >= 0)).all():
+        raise DataError(advice)
+    return ratios
+
+
+@attrs.frozen(eq=False)
+class KnownRatio:
+    """Given values of g(a) / g(a | w). They cover no other doses, so `tmle` cannot use them.
+
+    Parameters
+    ----------
+    values
+        One ratio for each row of the data as given, counting any rows that are then left out.
+    """
+
+    pretrained: ClassVar[bool] = True
+    offers: ClassVar[frozenset[str]] = frozenset()
+
+    values: Floats = attrs.field(converter=_as_ratios, repr=False)
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows the data must have."""
+        return len(self.values)
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> Self:
+        """There is nothing to fit."""
+        return self
+
+    def ratio(self, sample: Sample) -> Floats:
+        """The values of the sample's rows."""
+        return self.values[sample.rows]

@@ -1,0 +1,1 @@
+"""Outcome learners, which also serve as the regressions inside exposure learners."""

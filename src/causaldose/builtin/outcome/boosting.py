@@ -1,0 +1,100 @@
+"""Gradient-boosted trees, by LightGBM."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.builtin.outcome.constant import Constant
+from causaldose.plugin import Floats, OutcomeModel, PluginError, Sample, mean, options, spread
+
+_OBJECTIVES = {"gaussian": "regression", "binomial": "binary", "poisson": "poisson"}
+
+
+@attrs.frozen(kw_only=True)
+class LightGbm:
+    """Gradient-boosted trees, sized to the data.
+
+    Parameters
+    ----------
+    n_estimators, num_leaves
+        Trees, and leaves a tree. By default both grow with the rows.
+    learning_rate
+        Shrinkage of each tree.
+    params
+        Any other LightGBM parameters, as a dict.
+    """
+
+    n_estimators: int | None = attrs.field(default=None, validator=options.count(also=[None]))
+    num_leaves: int | None = attrs.field(default=None, validator=options.count(2, also=[None]))
+    learning_rate: float = attrs.field(default=0.15, validator=options.number(0, open_=True))
+    params: dict[str, Any] | None = attrs.field(
+        default=None, validator=attrs.validators.optional(attrs.validators.instance_of(dict))
+    )
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
+        """Boost on standardized data, so that units cannot change a split."""
+        outcome, weights, n = sample.outcome, sample.weights, len(sample)
+        level = float(mean(outcome, weights))
+        if np.ptp(outcome) == 0 or not (
+            np.ptp(sample.dose) or np.ptp(sample.covariates, axis=0).any()
+        ):
+            return Constant(level)
+        lightgbm = _import_lightgbm()
+        offset, scale = 0.0, level if sample.family == "poisson" else 1.0
+        if sample.family == "gaussian":
+            offset, scale = level, float(spread(outcome, weights))
+        params = {
+            "objective": _OBJECTIVES[sample.family],
+            "learning_rate": self.learning_rate,
+            "num_leaves": self.num_leaves or int(np.clip(n**0.5 / 4, 4, 24)),
+            "min_data_in_leaf": int(np.clip(n**0.5 / 2, 3, 100)),
+            "lambda_l2": 3.0,
+            "max_bin": 63,
+            "feature_pre_filter": False,
+            "seed": int(rng.integers(2**31 - 1)),
+            "num_threads": 1,
+            "deterministic": True,
+            "force_col_wise": True,
+            "verbosity": -1,
+            "metric": "None",
+            **(self.params or {}),
+        }
+        model = _Model(
+            None, float(sample.dose.min()), float(np.ptp(sample.dose)) or 1.0, offset, scale
+        )
+        features = model.features(sample.dose, sample.covariates)
+        data = lightgbm.Dataset(features, (outcome - offset) / scale, weight=weights, params=params)
+        booster = lightgbm.Booster(params, data)
+        for _ in range(self.n_estimators or int(np.clip(9 * n**0.25, 25, 100))):
+            booster.update()
+        return attrs.evolve(model, booster=booster.free_dataset())
+
+
+@attrs.frozen(eq=False)
+class _Model:
+    booster: Any
+    dose_low: float
+    dose_span: float
+    offset: float
+    scale: float
+
+    def features(self, dose: Floats, covariates: Floats) -> Floats:
+        # Whole numbers for the dose: a value halfway between two others must round one way.
+        steps = np.floor((dose - self.dose_low) / self.dose_span * 2**30 * np.pi + 0.5)
+        return np.column_stack([steps, covariates])
+
+    def predict(self, dose: Floats, covariates: Floats) -> Floats:
+        predictions = self.booster.predict(self.features(dose, covariates), num_threads=1)
+        return np.asarray(self.offset + self.scale * predictions)
+
+
+def _import_lightgbm() -> Any:
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:
+        raise PluginError(
+            f"LightGBM could not be imported ({error}). It needs the OpenMP runtime: libomp on "
+            "macOS (brew install libomp), libgomp on Linux (apt-get install libgomp1)."
+        ) from error
+    return lightgbm

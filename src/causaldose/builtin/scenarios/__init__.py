@@ -1,0 +1,1 @@
+"""Ways to draw data with a known curve."""

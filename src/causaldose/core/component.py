@@ -1,0 +1,116 @@
+"""A component with its name and origin, and the checks at the boundary to its code."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats
+from causaldose.core.errors import CausalDoseError, OptionError, PluginError
+from causaldose.core.hooks import KINDS, Kind
+
+T = TypeVar("T", covariant=True)
+R = TypeVar("R")
+
+RATIO_GRID = "the density ratio on the dose grid"
+_OFFERED_BY_DEFAULT: dict[Kind, frozenset[str]] = {"exposure-learner": frozenset({RATIO_GRID})}
+
+
+@attrs.frozen(eq=False)
+class Component(Generic[T]):
+    """A resolved component.
+
+    Attributes
+    ----------
+    kind
+        Its kind, such as "estimator".
+    value
+        The object itself.
+    label
+        How it was asked for, such as "sobolev(kappa=100)".
+    distribution, version
+        The installed package that supplied it, or None.
+    """
+
+    kind: Kind
+    value: T
+    label: str
+    distribution: str | None = None
+    version: str | None = None
+
+    def __str__(self) -> str:
+        return f"{KINDS[self.kind].noun} {self.label!r}"
+
+    def __repr__(self) -> str:
+        return repr(self.label)
+
+    def broke(self, problem: str) -> PluginError:
+        """The error for a breach of contract, naming the component and who supplied it."""
+        origin = f" (from {self.distribution})" if self.distribution else ""
+        return PluginError(f"The {self}{origin} {problem}")
+
+    def call(self, function: Callable[..., R], *args: Any) -> R:
+        """Call the component's code, so that a failure in it is blamed on it."""
+        try:
+            return function(*args)
+        except (CausalDoseError, MemoryError, Warning):
+            raise
+        except Exception as error:
+            raise self.broke(f"failed with {type(error).__name__}: {error}") from error
+
+    def checked(self, values: object, shape: tuple[int | None, ...], what: str) -> Floats:
+        """Return `values` as finite floats of `shape`, where None stands for any length."""
+        try:
+            array = np.asarray(values, dtype=float)
+        except (TypeError, ValueError):
+            raise self.broke(
+                f"returned a {type(values).__name__} as {what}, not an array of numbers."
+            ) from None
+        if array.ndim != len(shape) or any(
+            want not in (None, got) for want, got in zip(shape, array.shape, strict=True)
+        ):
+            wanted = str(shape).replace("None", "any")
+            raise self.broke(f"returned {what} of shape {array.shape}; the shape must be {wanted}.")
+        if not np.isfinite(array).all():
+            raise self.broke(f"returned NaN or infinite {what}; every value must be finite.")
+        return array
+
+    def with_parts(self) -> Iterator["Component[Any]"]:
+        """This component and those that it holds, such as a stack's library."""
+        yield self
+        if attrs.has(type(self.value)):
+            fields = attrs.astuple(self.value, recurse=False)  # type: ignore[arg-type]
+        else:
+            fields = tuple(getattr(self.value, "__dict__", {}).values())
+        for field in fields:
+            for item in field if isinstance(field, tuple | list) else (field,):
+                if isinstance(item, Component):
+                    yield from item.with_parts()
+
+    def offers(self) -> frozenset[str]:
+        """What it provides to other components."""
+        default = _OFFERED_BY_DEFAULT.get(self.kind, frozenset())
+        return frozenset(getattr(self.value, "offers", default))
+
+
+def describe(value: object) -> str:
+    """A short label for an object that is the same in every run."""
+    text = " ".join(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).split())
+    return type(value).__name__ if text.startswith("<") or len(text) > 200 else text
+
+
+def check_pairing(components: Iterable[Component[Any]]) -> None:
+    """Refuse components of which one needs what none of the others offers."""
+    chosen = list(components)
+    offered = frozenset().union(*(component.offers() for component in chosen))
+    for component in chosen:
+        for need in sorted(frozenset(getattr(component.value, "needs", ())) - offered):
+            others = [other for other in chosen if other is not component]
+            usual = [other for other in others if need in _OFFERED_BY_DEFAULT.get(other.kind, ())]
+            names = " or the ".join(map(str, usual or others))
+            raise OptionError(
+                f"The {component} needs {need}, which is not offered by the {names}. "
+                "Choose another for one of them."
+            )

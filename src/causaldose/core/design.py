@@ -1,0 +1,81 @@
+"""What a function class may know about the data."""
+
+import functools
+from typing import Literal
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats, Ints, center, chunks, cross_moment, spread
+from causaldose.core.errors import OptionError
+from causaldose.core.limits import MAX_BASIS, MAX_GRID_CELLS
+from causaldose.core.options import check_choice
+from causaldose.core.scales import DoseScale, mid_ranks
+
+Scale = Literal["raw", "quantile"]
+
+
+@attrs.frozen(eq=False, kw_only=True, slots=False)
+class Design:
+    """The observed doses and the null hypothesis, from which a function class builds its basis.
+
+    Attributes
+    ----------
+    dose, weights, units
+        As in `Sample`, shape (n,).
+    pseudo_outcome
+        f_n, whose regression on the dose is the curve. It serves a class that tunes itself.
+    null_curve
+        theta* at each dose; zero unless the null is a given curve.
+    linear_null
+        Whether the null allows any straight line.
+    rng
+        The only source of randomness that the class may use.
+    """
+
+    dose: Floats
+    weights: Floats
+    units: Ints
+    pseudo_outcome: Floats
+    null_curve: Floats
+    linear_null: bool
+    rng: np.random.Generator
+
+    def unit_dose(self, scale: Scale = "raw") -> Floats:
+        """The doses on [0, 1]: by an affine map ("raw") or by rank ("quantile")."""
+        check_choice("scale", scale, ("raw", "quantile"))
+        if scale == "quantile":
+            return mid_ranks(self.dose, self.weights)
+        return DoseScale(float(self.dose.min()), float(self.dose.max()))(self.dose)
+
+    def residualize(self, values: Floats) -> Floats:
+        """Remove what the null allows from each column: the mean, and under "linear" the slope."""
+        columns = values.reshape(len(values), -1)
+        residual = center(columns, self.weights)
+        if self.linear_null:
+            slope = (self.weights * self._line) @ residual / self.weights.sum()
+            for rows in chunks(*residual.shape):
+                residual[rows] -= np.outer(self._line[rows], slope)
+        # What is left of a column that the null explains is rounding error, not a function.
+        size, left = (np.einsum("ij,ij->j", x, x) for x in (columns, residual))
+        residual[:, left <= 1e-24 * size] = 0
+        return residual.reshape(values.shape)
+
+    def covariance(self, basis: Floats) -> Floats:
+        """V, the covariance of the residualized basis, shape (D, D)."""
+        residual = self.residualize(basis)
+        return cross_moment(residual, residual, self.weights)
+
+    def check_size(self, n_functions: int) -> None:
+        """Refuse a basis too large to hold. Call it before building one that grows with n."""
+        n = len(self.dose)
+        if n_functions > MAX_BASIS or n * n_functions > MAX_GRID_CELLS:
+            raise OptionError(
+                f"A basis of {n_functions:,} functions on {n:,} rows is past the limit of "
+                f"{MAX_BASIS:,} functions and {MAX_GRID_CELLS:,} values. Ask the function class "
+                "for fewer."
+            )
+
+    @functools.cached_property
+    def _line(self) -> Floats:
+        return center(self.dose, self.weights) / spread(self.dose, self.weights)

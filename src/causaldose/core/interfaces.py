@@ -1,0 +1,136 @@
+"""The protocol of each kind of component.
+
+Any component may also have `needs` and `offers`, two sets of phrases. A fit, test or band is
+refused, before any computing, if one component needs what none of the others offers.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats, Ints
+from causaldose.core.design import Design
+from causaldose.core.members import Functions
+from causaldose.core.nuisances import Nuisances, Scores
+from causaldose.core.sample import Sample
+from causaldose.core.spaces import Combination, FunctionSpace
+
+Split = tuple[Ints, Ints]
+
+
+class OutcomeModel(Protocol):
+    """A fitted regression of the outcome on the dose and the covariates.
+
+    It may add `predict_grid(doses, covariates)`, shape (m, G), as a faster way to predict every
+    row at each of G doses, and `library`, a sequence of `LibraryScore` for the diagnostics.
+    """
+
+    def predict(self, dose: Floats, covariates: Floats) -> Floats:
+        """E[Y | dose, covariates] for m doses and an m x q array, shape (m,)."""
+
+
+class OutcomeLearner(Protocol):
+    """Fits an `OutcomeModel`.
+
+    Other components use it as a general regression too, and then may pass a constant dose.
+
+    It may set `pretrained = True`, to be fitted once on all rows, in the user's units. It may add
+    `fit_folds(sample, splits, rng, run)`, which returns one model a split, to share work between
+    folds; `run(tasks, label)` calls a list of functions, in parallel where the user allows it.
+    """
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
+        """Return a new model, heeding `sample.weights` and `sample.family`. Leave `self` alone."""
+
+
+class ExposureModel(Protocol):
+    """A fitted conditional distribution of the dose.
+
+    It may add `density_grid(doses, covariates)`, shape (m, G), and `library`. A model whose
+    learner does not offer `RATIO_GRID` has `ratio(sample)`, one ratio a row, instead of `density`.
+    """
+
+    def density(self, dose: Floats, covariates: Floats) -> Floats:
+        """g(dose | covariates), shape (m,).
+
+        Only g(a) / g(a | w) is used, so any base measure will do if it is the same for all
+        covariates and folds: length, counts, or the dose's own marginal distribution.
+        """
+
+
+class ExposureLearner(Protocol):
+    """Fits an `ExposureModel`. `pretrained` and `fit_folds` are as for `OutcomeLearner`."""
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> ExposureModel:
+        """Return a new model, heeding `sample.weights` and ignoring `sample.outcome`."""
+
+
+class FunctionClass(Protocol):
+    """The class H of functions of the dose over which the statistic is a supremum."""
+
+    def prepare(self, design: Design) -> FunctionSpace | Combination:
+        """Return the class on the observed doses."""
+
+
+class Estimator(Protocol):
+    """Turns nuisances and a basis into scores."""
+
+    def scores(self, nuisances: Nuisances, functions: Functions) -> Scores:
+        """Estimate mean(theta(A) h(A)) for each column h of `functions.basis`."""
+
+
+class Bootstrap(Protocol):
+    """Turns influence values into draws of the scores' error."""
+
+    def draw(self, influence: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Return shape (n_draws, D), with mean 0 and covariance influence' influence / n^2.
+
+        `influence` has shape (n, D), with one centered row for each independent unit.
+        """
+
+
+class FoldScheme(Protocol):
+    """Decides which rows train the models that fill in which."""
+
+    def split(self, sample: Sample, rng: np.random.Generator) -> Sequence[Split]:
+        """Return pairs of row indexes, (train, predict). Each row is predicted exactly once.
+
+        No pair trains on a row or cluster that it predicts, unless there is only one pair.
+        """
+
+
+class Scenario(Protocol):
+    """A way to draw data whose curve is known.
+
+    It may add `oracle_curve(dose)`, the curve to tune an oracle by when its own is flat;
+    `outcome_mean(dose, covariates)` and `density(dose, covariates)`, the true nuisances; and
+    `fit_options`, a dict of options for `fit`, such as a learner that is wrong on purpose.
+    """
+
+    def draw(self, n: int, rng: np.random.Generator) -> Sample:
+        """Draw n rows."""
+
+    def curve(self, dose: Floats) -> Floats:
+        """theta_0, the mean outcome if everyone got each dose."""
+
+
+@attrs.frozen
+class LibraryScore:
+    """How one learner of an ensemble did.
+
+    Attributes
+    ----------
+    name
+        The learner.
+    loss
+        Out of fold: mean squared error for the outcome; for the exposure, log loss less that of
+        ignoring the covariates.
+    weight
+        Its weight in the ensemble.
+    """
+
+    name: str
+    loss: float
+    weight: float

@@ -1,0 +1,129 @@
+"""A function class as the engines and estimators see it: one basis, and checked members."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats, chunks, frozen_floats
+from causaldose.core.component import Component
+from causaldose.core.design import Design
+from causaldose.core.errors import OptionError
+from causaldose.core.spaces import Combination, FunctionSpace
+
+
+@attrs.frozen(eq=False)
+class Member:
+    """One space of a class. Scores and coefficients run over the whole basis, shape (D,)."""
+
+    space: FunctionSpace
+    columns: slice
+    owner: Component[Any]
+
+    @property
+    def width(self) -> int:
+        """How many of the basis's columns are this member's."""
+        return int(self.columns.stop - self.columns.start)
+
+    def maximizer(self, score: Floats) -> Floats:
+        """The coefficients of the function with the largest score."""
+        found = self.owner.call(self.space.maximizer, frozen_floats(score[self.columns]))
+        coefficients = np.zeros(len(score))
+        coefficients[self.columns] = self.owner.checked(found, (self.width,), "coefficients")
+        return coefficients
+
+    def suprema(self, scores: Floats) -> Floats:
+        """Psi of each row of `scores`, shape (M, D)."""
+        parts = [self._suprema(scores[rows]) for rows in chunks(len(scores), 16 * self.width)]
+        return np.concatenate(parts)
+
+    def root(self, matrix: object) -> Floats:
+        """Check the R of a quadratic form on this member's columns."""
+        return self.owner.checked(matrix, (None, self.width), "a quadratic form")
+
+    def frozen_at(self, score: Floats) -> "Member":
+        """This member with Psi replaced by its quadratic approximation, where it offers one."""
+        if self.space.freeze is None:
+            return self
+        root = self.root(self.owner.call(self.space.freeze, frozen_floats(score[self.columns])))
+        return attrs.evolve(self, space=quadratic_space(self.space.basis, root))
+
+    def _suprema(self, scores: Floats) -> Floats:
+        own = frozen_floats(scores[:, self.columns])
+        if self.space.suprema is not None:
+            found = self.owner.call(self.space.suprema, own)
+        elif self.space.quadratic is not None:
+            projected = own @ self.root(self.space.quadratic).T
+            found = np.sqrt(np.einsum("ij,ij->i", projected, projected))
+        else:
+            found = np.array([score @ self.maximizer(score) for score in scores])
+        return self.owner.checked(found, (len(scores),), "suprema")
+
+
+@attrs.frozen(eq=False)
+class Functions:
+    """The functions to estimate scores for.
+
+    Attributes
+    ----------
+    basis
+        H, shape (n, D): every member's basis side by side, less what the null allows.
+    members
+        Each has `maximizer(score)` and `suprema(scores)`. A plain class has one.
+    """
+
+    basis: Floats = attrs.field(converter=frozen_floats)
+    members: tuple[Member, ...]
+
+    @classmethod
+    def prepare(
+        cls, function_class: Component[Any], design: Design, *, for_band: bool = False
+    ) -> "Functions":
+        """Ask a class for its spaces on this design, and check them."""
+        spaces = spaces_of(function_class, design, for_band=for_band)
+        blocks: list[Floats] = []
+        columns: dict[int, slice] = {}
+        for space in spaces:
+            if id(space.basis) not in columns:
+                block = function_class.checked(space.basis, (len(design.dose), None), "a basis")
+                start = sum(earlier.shape[1] for earlier in blocks)
+                columns[id(space.basis)] = slice(start, start + block.shape[1])
+                design.check_size(start + block.shape[1])
+                blocks.append(block)
+        basis = design.residualize(blocks[0] if len(blocks) == 1 else np.hstack(blocks))
+        if not basis.any():
+            raise OptionError(
+                f"The {function_class} has no function that departs from the null on these "
+                "doses, so there is nothing to test. Choose a richer class."
+            )
+        members = [Member(space, columns[id(space.basis)], function_class) for space in spaces]
+        return cls(basis, tuple(members))
+
+
+def spaces_of(
+    function_class: Component[Any], design: Design, *, for_band: bool = False
+) -> list[FunctionSpace]:
+    """The spaces that a class prepares: one, or a combination's members."""
+    prepared = function_class.call(function_class.value.prepare, design)
+    if for_band and isinstance(prepared, Combination) and prepared.for_band is not None:
+        prepared = function_class.call(prepared.for_band)
+    spaces = list(prepared.members) if isinstance(prepared, Combination) else [prepared]
+    if not spaces or not all(isinstance(space, FunctionSpace) for space in spaces):
+        raise function_class.broke(
+            "must return a FunctionSpace from prepare(), or a Combination of one or more."
+        )
+    return spaces
+
+
+def quadratic_space(basis: Floats, root: Floats, **fields: Any) -> FunctionSpace:
+    """The space whose statistic is the norm of `root @ score`. `fields` go to `FunctionSpace`."""
+    return FunctionSpace(basis=basis, maximizer=_norm_maximizer(root), quadratic=root, **fields)
+
+
+def _norm_maximizer(root: Floats) -> Callable[[Floats], Floats]:
+    def maximizer(score: Floats) -> Floats:
+        projected = root @ score
+        return root.T @ projected / (float(np.linalg.norm(projected)) or 1.0)
+
+    return maximizer

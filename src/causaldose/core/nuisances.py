@@ -1,0 +1,89 @@
+"""The fitted nuisances as numbers, and the scores that estimators make of them."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from causaldose.core.arrays import Floats, chunks, frozen_floats, mean
+from causaldose.core.grid import DoseGrid
+from causaldose.core.sample import Sample
+
+
+@attrs.frozen(eq=False, kw_only=True, slots=False)
+class Nuisances:
+    """The outcome regression and the density ratio, each row's from a model that did not see it.
+
+    Attributes
+    ----------
+    sample
+        The data.
+    grid
+        The G doses at which every row is predicted.
+    outcome_grid
+        Q(a, w), shape (n, G).
+    ratio
+        r = g(a) / g(a | w) at each row's own dose, shape (n,).
+    ratio_grid
+        The same on the grid, shape (n, G), or None where the exposure learner has no grid.
+    """
+
+    sample: Sample
+    grid: DoseGrid
+    outcome_grid: Floats = attrs.field(converter=frozen_floats)
+    ratio: Floats = attrs.field(converter=frozen_floats)
+    ratio_grid: Floats | None = attrs.field(converter=attrs.converters.optional(frozen_floats))
+
+    @functools.cached_property
+    def regression(self) -> Floats:
+        """q, the regression at each row's own dose, from the same surface as `curve`."""
+        return frozen_floats(self.grid.at_own_dose(self.outcome_grid))
+
+    @functools.cached_property
+    def curve(self) -> Floats:
+        """theta_n, the plug-in curve at each row's dose."""
+        return frozen_floats(self.grid.interpolate(mean(self.outcome_grid, self.sample.weights)))
+
+    @functools.cached_property
+    def correction(self) -> Floats:
+        """r (Y - q), the weighted residual."""
+        return frozen_floats(self.ratio * (self.sample.outcome - self.regression))
+
+    @functools.cached_property
+    def pseudo_outcome(self) -> Floats:
+        """f = theta_n + r (Y - q), whose regression on the dose is the curve."""
+        return frozen_floats(self.curve + self.correction)
+
+    def influence(self, basis: Floats) -> Floats:
+        """Efficient influence values of mean(theta(A) h(A)), given the doses, shape (n, D).
+
+        `basis` holds each h at the observed doses, shape (n, D). One half of the result is the
+        weighted residual; the other is the covariates' part in averaging the regression.
+        """
+        weights = self.sample.weights
+        influence = self.outcome_grid @ self.grid.collect(basis, weights)
+        for rows in chunks(*basis.shape):
+            influence[rows] += self.correction[rows, None] * basis[rows]
+        influence -= mean(influence, weights)
+        return influence
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Scores:
+    """An estimator's answer.
+
+    Attributes
+    ----------
+    estimate
+        For each basis function h, the estimate of mean(theta(A) h(A)), shape (D,).
+    influence
+        Their centered influence values given the observed doses, shape (n, D). The engines add
+        the doses' own part, and apply weights and clusters.
+    details
+        Anything to report, as JSON-ready values.
+    """
+
+    estimate: Floats
+    influence: Floats
+    details: Mapping[str, Any] = attrs.field(factory=dict)

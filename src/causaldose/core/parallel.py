@@ -1,0 +1,75 @@
+"""Running independent tasks on threads, without oversubscribing the cores."""
+
+import contextvars
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any, TypeVar
+
+import attrs
+
+from causaldose.core.errors import OptionError
+from causaldose.core.progress import progress_bar
+
+T = TypeVar("T")
+
+
+def count_workers(n_jobs: object) -> int:
+    """Read `n_jobs` as joblib does: -1 is every core, -2 all but one. Never more than the cores."""
+    if not isinstance(n_jobs, Integral) or isinstance(n_jobs, bool) or n_jobs == 0:
+        raise OptionError(
+            f"n_jobs must be a positive whole number, or -1 for every core, not {n_jobs!r}."
+        )
+    wanted = int(n_jobs)
+    if wanted == 1:
+        return 1
+    from joblib import cpu_count
+
+    cores = int(cpu_count())
+    return min(wanted, cores) if wanted > 0 else max(1, cores + 1 + wanted)
+
+
+@functools.lru_cache(maxsize=1)
+def _controller(_n_modules: int) -> Any:
+    # Finding the native libraries is slow, so look again only after something was imported.
+    import scipy.linalg  # noqa: F401  (brings its own BLAS)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread(api: str | None = None) -> Iterator[None]:
+    """Hold BLAS and OpenMP to one thread, which also makes sums the same on any number of cores."""
+    with _controller(len(sys.modules)).select(user_api=api or ["blas", "openmp"]).limit(limits=1):
+        yield
+
+
+@attrs.frozen
+class Runner:
+    """Runs tasks, on several threads where the user allowed it, and shows their progress."""
+
+    workers: int = 1
+    progress: bool | None = False
+
+    def __call__(self, tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
+        """Return the tasks' results in order. `label` names the work on the progress bar."""
+        with progress_bar(label, len(tasks), show=self.progress) as advance:
+
+            def run(task: Callable[[], T]) -> T:
+                with one_thread("openmp"):  # unlike BLAS's, this limit is per thread
+                    result = task()
+                advance()
+                return result
+
+            if self.workers == 1 or len(tasks) == 1:
+                return [run(task) for task in tasks]
+            pool = ThreadPoolExecutor(self.workers)
+            try:
+                futures = [pool.submit(contextvars.copy_context().run, run, t) for t in tasks]
+                return [future.result() for future in futures]
+            finally:
+                pool.shutdown(cancel_futures=True)

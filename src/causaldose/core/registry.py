@@ -1,0 +1,200 @@
+"""From a name, a name with arguments, or an object, to a component."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from causaldose.core import loading
+from causaldose.core.component import Component, describe
+from causaldose.core.errors import CausalDoseError, OptionError, PluginError, suggest, warn
+from causaldose.core.hooks import KINDS, PROJECT, Kind
+from causaldose.core.loading import Entry, Plugin, Problem
+from causaldose.core.notation import Request, parse
+from causaldose.core.options import check_choice
+
+
+class Registry:
+    """The built-in, installed and hand-registered components. Plugins load on first use."""
+
+    def __init__(self, builtin_module: str = "") -> None:
+        self.builtin_module = builtin_module
+        self.local: dict[tuple[Kind, str], Entry] = {}
+
+    @functools.cached_property
+    def _builtin(self) -> Plugin:
+        return loading.load_builtin(self.builtin_module)
+
+    @functools.cached_property
+    def _installed(self) -> tuple[list[Plugin], list[Problem]]:
+        return loading.load_installed()
+
+    def reload(self) -> None:
+        """Look for installed plugins again at the next use."""
+        self.__dict__.pop("_installed", None)
+
+    def entries(self) -> list[Entry]:
+        """Every component that has a name."""
+        plugins = [self._builtin, *self._installed[0]]
+        return [entry for plugin in plugins for entry in plugin.entries] + [*self.local.values()]
+
+    def problems(self) -> list[Problem]:
+        """Plugins that did not load, and names that two of them claim."""
+        claims: dict[tuple[Kind, str], list[Entry]] = {}
+        for entry in self.entries():
+            claims.setdefault((entry.kind, entry.name), []).append(entry)
+        clashes = [
+            Problem(_owner(rivals[-1]), _clash(rivals))
+            for rivals in claims.values()
+            if len(rivals) > 1
+        ]
+        return [*self._installed[1], *clashes]
+
+    def register(self, kind: Kind, name: str, factory: Callable[..., Any]) -> None:
+        """Name a component in this process. Doing so again replaces it, as a rerun cell should."""
+        check_choice("kind", kind, list(KINDS))
+        loading.check_entry(name, factory)
+        for entry in self.entries():
+            if (entry.kind, entry.name) == (kind, name) and entry.distribution is not None:
+                raise PluginError(
+                    f"{entry.distribution} already has the {KINDS[kind].noun} {name!r}. "
+                    "Choose another name."
+                )
+        self.local[kind, name] = Entry(kind, name, factory, None, None)
+
+    def resolve(self, kind: Kind, spec: object, **overrides: Any) -> Component[Any]:
+        """Make the component that `spec` stands for. `overrides` add to a name's arguments."""
+        if isinstance(spec, Component):
+            return spec
+        if isinstance(spec, str):
+            request = parse(spec)
+            entry = self.find(kind, request)
+            label = spec.strip().removeprefix(f"{PROJECT}:")
+            origin = Component(kind, None, label, entry.distribution, entry.version)
+            value = _build(origin, entry, request.args, request.kwargs | overrides)
+            return _conforming(Component(kind, value, label, entry.distribution, entry.version))
+        if isinstance(spec, type):
+            raise OptionError(
+                f"The {KINDS[kind].noun} must be an instance, not a class: write {spec.__name__}()."
+            )
+        if overrides:
+            raise OptionError(f"To set {', '.join(overrides)}, give the {kind} by name.")
+        supplier = self._supplier(spec)
+        return _conforming(Component(kind, self._adapt(kind, spec), describe(spec), *supplier))
+
+    def find(self, kind: Kind, request: Request) -> Entry:
+        """The one entry that answers to a name."""
+        owner = request.distribution and loading.normalize(request.distribution)
+        # Defaults are asked for as "causaldose:name", so no plugin can change or break them.
+        pool = self._builtin.entries if owner == PROJECT else self.entries()
+        known = [e for e in pool if e.kind == kind and owner in (None, e.distribution)]
+        matches = [entry for entry in known if entry.name == request.name]
+        problems = [] if owner == PROJECT else self._installed[1]
+        failures = [f"The plugin {p.plugin!r} is not loaded. {p.message}" for p in problems]
+        if len(matches) > 1:
+            raise PluginError(_clash(matches))
+        if not matches:
+            names = sorted({entry.name for entry in known})
+            where = f" in {owner}" if owner else ""
+            raise OptionError(
+                f"There is no {KINDS[kind].noun} {request.name!r}{where}."
+                f"{suggest(request.name, names)} Valid names: {', '.join(names) or 'none'}."
+                + "".join(f" {failure}" for failure in failures)
+            )
+        for failure in failures:
+            warn(failure)
+        return matches[0]
+
+    def _adapt(self, kind: Kind, value: object) -> object:
+        for plugin in (self._builtin, *self._installed[0]):
+            adapted = plugin.adapt(kind=kind, value=value)
+            if adapted is not None:
+                return adapted
+        return value
+
+    def _supplier(self, value: object) -> tuple[str | None, str | None]:
+        """The distribution whose package defines this object's class, if it is a plugin."""
+        package = type(value).__module__.partition(".")[0]
+        for entry in self.entries():
+            module = getattr(entry.factory, "__module__", None) or ""
+            if entry.distribution and module.partition(".")[0] == package:
+                return entry.distribution, entry.version
+        return None, None
+
+
+def parameters(factory: Callable[..., Any]) -> inspect.Signature:
+    """A factory's arguments and defaults, without annotations."""
+    signature = inspect.signature(factory)
+    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    return inspect.Signature(bare)
+
+
+def _build(
+    origin: Component[None], entry: Entry, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    signature = parameters(entry.factory)
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError as error:
+        names = list(signature.parameters)
+        hint = "".join(suggest(key, names) for key in kwargs if key not in names)
+        raise OptionError(
+            f"In the {origin}: {error}.{hint} Valid arguments: {', '.join(names) or 'none'}."
+        ) from None
+    try:
+        return entry.factory(*args, **kwargs)
+    except OptionError as error:
+        raise OptionError(f"In the {origin}: {error}") from None
+    except CausalDoseError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"In the {origin}: {error}") from error
+    except Exception as error:
+        raise origin.broke(f"could not be made: {type(error).__name__}: {error}") from error
+
+
+def _conforming(component: Component[Any]) -> Component[Any]:
+    for method in KINDS[component.kind].methods:
+        if not callable(getattr(component.value, method, None)):
+            raise OptionError(
+                f"The {component} has no {method}() method. Give a name, or an object that "
+                f"follows the {component.kind} interface."
+            )
+    return component
+
+
+def _owner(entry: Entry) -> str:
+    return entry.distribution or "this program"
+
+
+def _clash(rivals: list[Entry]) -> str:
+    first = rivals[0]
+    spellings = " or ".join(f"'{e.distribution}:{e.name}'" for e in rivals if e.distribution)
+    return (
+        f"The {KINDS[first.kind].noun} {first.name!r} is claimed by "
+        f"{' and '.join(map(_owner, rivals))}. Write {spellings}, or uninstall one."
+    )
+
+
+REGISTRY = Registry()
+
+
+def register(kind: Kind, name: str, factory: Callable[..., Any]) -> None:
+    """Give a component a name without packaging it, as in a notebook.
+
+    Parameters
+    ----------
+    kind
+        "outcome-learner", "exposure-learner", "function-class", "estimator", "bootstrap",
+        "folds" or "scenario".
+    name
+        The name to ask for it by. Registering the same name again replaces the component.
+    factory
+        Its class, or a function that makes it. Arguments in "name(arg=value)" go to this.
+    """
+    REGISTRY.register(kind, name, factory)
+
+
+def resolve(kind: Kind, spec: object) -> Component[Any]:
+    """Turn a name or an object into a `Component`, for a component that holds others."""
+    return REGISTRY.resolve(kind, spec)

@@ -1,0 +1,1 @@
+"""The engines: nuisance fitting, the test, the band and the diagnostics."""

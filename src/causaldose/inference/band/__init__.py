@@ -1,0 +1,1 @@
+"""Simultaneous bands, by inverting the test."""

@@ -1,0 +1,102 @@
+"""The candidate curves, a smooth estimate among them, and the bound nu on their roughness."""
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats, cross_moment, mean
+from causaldose.core.nuisances import Nuisances
+from causaldose.core.sobolev import Curves
+from causaldose.core.spectrum import Spectrum, cross_validated_fit, diagonalize
+from causaldose.inference.scoring import by_unit
+
+_HALF_CHI_SQUARE_95 = 1.92
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Candidates:
+    """The candidate curves on the observed doses, and the pseudo-outcome's regression on them.
+
+    Attributes
+    ----------
+    basis, means
+        The centered basis, shape (n, P), and the means that were taken off, shape (P,).
+    coordinates, variances
+        z, the unpenalized fit in the spectrum's coordinates, and its variances, shape (K,).
+    """
+
+    curves: Curves
+    basis: Floats
+    means: Floats
+    covariance: Floats
+    spectrum: Spectrum
+    coordinates: Floats
+    variances: Floats
+
+    @classmethod
+    def of(cls, curves: Curves, nuisances: Nuisances) -> "Candidates":
+        """Regress the pseudo-outcome on `curves`."""
+        sample = nuisances.sample
+        basis = np.ascontiguousarray(curves(sample.dose))
+        means = mean(basis, sample.weights)
+        basis -= means
+        covariance = cross_moment(basis, basis, sample.weights)
+        spectrum = Spectrum.of(covariance, curves.basis.penalty)
+        transform, units = spectrum.transform, by_unit(nuisances.influence(basis), sample)
+        error = transform.T @ (units.T @ units) @ transform / len(units) ** 2
+        score = cross_moment(basis, nuisances.pseudo_outcome[:, None], sample.weights)[:, 0]
+        return cls(
+            curves=curves,
+            basis=basis,
+            means=means,
+            covariance=covariance,
+            spectrum=spectrum,
+            coordinates=score @ transform,
+            variances=np.maximum(np.diag(error), 1e-20 * np.var(sample.outcome)),
+        )
+
+    def roughness(self, fit: Floats) -> float:
+        """J of a fit given in the spectrum's coordinates."""
+        return float(self.spectrum.roughness @ fit**2)
+
+    def likeliest(self) -> tuple[Floats, float]:
+        """The smooth fit of greatest marginal likelihood, and an upper bound on roughness.
+
+        Each penalized z is modelled as N(0, its variance + v / (lambda s)), with v the mean
+        variance. The bound comes from the least lambda that the likelihood does not reject.
+        """
+        s, z = self.spectrum.roughness, self.coordinates
+        penalized = s > 0
+        smoothings = self.spectrum.smoothings(200)
+        signal = self.variances.mean() / np.outer(smoothings, s[penalized])
+        total = signal + self.variances[penalized]
+        likelihood = -0.5 * (np.log(total) + z[penalized] ** 2 / total).sum(axis=1)
+        shrinkage = np.ones((len(smoothings), len(s)))
+        shrinkage[:, penalized] = signal / total
+        roughest = shrinkage[np.argmax(likelihood >= likelihood.max() - _HALF_CHI_SQUARE_95)]
+        return shrinkage[likelihood.argmax()] * z, self._upper_bound(roughest)
+
+    def _upper_bound(self, shrinkage: Floats) -> float:
+        return self.roughness(shrinkage * self.coordinates)
+
+    def cross_validated(self, nuisances: Nuisances, rng: np.random.Generator) -> Floats:
+        """The paper's fit, by the one-standard-error rule."""
+        sample = nuisances.sample
+        return cross_validated_fit(
+            self.spectrum, self.basis, nuisances.pseudo_outcome, sample.weights, sample.units, rng
+        )
+
+    def frame(self, roughness: float) -> tuple[Floats, Floats, Floats]:
+        """Coordinates x in which the confidence set is about as wide in every direction.
+
+        Returns the map from x to coefficients, shape (P, P'); the map from the spectrum's
+        coordinates to x, shape (P', K); and each x's roughness over the bound, shape (P',).
+        """
+        transform, variance, rough = diagonalize(
+            self.covariance, np.diag(self.curves.basis.penalty)
+        )
+        allowed = (rough == 0) | (roughness > 0)
+        relative = rough / roughness if roughness > 0 else np.zeros(len(rough))
+        size = np.sqrt(variance / self.variances.mean() + relative)[allowed]
+        seen = variance > 0  # the spectrum's columns, in the same order
+        into = np.eye(len(variance))[allowed][:, seen] / np.sqrt(variance[seen]) * size[:, None]
+        return transform[:, allowed] / size, into, relative[allowed] / size**2

@@ -1,0 +1,64 @@
+"""The size of the effect: the standard deviation of the curve over the doses that people got."""
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats, center
+from causaldose.core.component import Component
+from causaldose.core.interfaces import Bootstrap
+from causaldose.core.nuisances import Nuisances
+from causaldose.core.scales import mid_ranks
+from causaldose.core.sobolev import SobolevBasis
+from causaldose.core.spectrum import Spectrum
+from causaldose.inference.scoring import make_design, resample
+
+
+@attrs.frozen(kw_only=True)
+class Spread:
+    """The curve's standard deviation and its interval, in the outcome's units."""
+
+    estimate: float
+    lower: float
+    upper: float
+    level: float
+
+
+def run_effect(
+    nuisances: Nuisances, level: float, bootstrap: Component[Bootstrap], n_resamples: int, seed: int
+) -> Spread:
+    """Estimate sd(theta(A)), with an interval that stays valid where it is 0.
+
+    In orthonormal functions of the dose the target is the length of a vector, which is observed
+    with a known error. The interval holds each length under which the observed one is not in
+    either tail, so it needs no normal approximation to the length itself.
+    """
+    sample, design = nuisances.sample, make_design(nuisances, seed)
+    functions = SobolevBasis()
+    raw = functions(mid_ranks(sample.dose, sample.weights))
+    spectrum = Spectrum.of(design.covariance(raw), functions.penalty)
+    basis = design.residualize(raw) @ spectrum.transform
+    observed = (sample.weights * nuisances.pseudo_outcome) @ basis / sample.weights.sum()
+    # The doses' own sampling moves the variance by theta^2, and the length by half of that.
+    curve = center(nuisances.curve, sample.weights)
+    influence = nuisances.influence(basis) + center(curve[:, None] * basis / 2, sample.weights)
+    errors = resample(bootstrap, influence, sample, n_resamples, seed)
+    noise, square = np.einsum("ij,ij->i", errors, errors), float(observed @ observed)
+    # The true direction is unknown. Take the noisiest one, or the estimated one if that is worse.
+    noisiest = errors @ np.linalg.eigh(errors.T @ errors)[1][:, -1]
+    estimated = errors @ observed / (np.sqrt(square) or 1.0)
+    tail, alongs = (1 - level) / 2, (noisiest, -noisiest, estimated)
+    # A shorter vector than noise alone gives is luck, and must not shrink the interval to a point.
+    floored = max(square, float(noise.mean()))
+    return Spread(
+        estimate=float(np.sqrt(max(square - noise.mean(), 0))),
+        lower=min(_length(square, along, noise, 1 - tail) for along in alongs),
+        upper=max(_length(floored, along, noise, tail) for along in alongs),
+        level=level,
+    )
+
+
+def _length(square: float, along: Floats, noise: Floats, probability: float) -> float:
+    """The true length at which `square` is this quantile of the observed squared length."""
+    # Each draw solves length^2 + 2 length along + noise = square; the larger root is the edge.
+    roots = np.sqrt(np.maximum(along**2 + square - noise, 0)) - along
+    return float(np.quantile(np.where(noise < square, roots, 0.0), 1 - probability))

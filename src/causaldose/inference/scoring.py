@@ -1,0 +1,100 @@
+"""The steps that the test and the band share: from components to scores and their draws."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.core.arrays import Floats
+from causaldose.core.component import Component
+from causaldose.core.design import Design
+from causaldose.core.errors import OptionError
+from causaldose.core.interfaces import Bootstrap, Estimator, FunctionClass
+from causaldose.core.limits import MAX_GRID_CELLS
+from causaldose.core.members import Functions
+from causaldose.core.nuisances import Nuisances, Scores
+from causaldose.core.sample import Sample
+from causaldose.core.seeds import stream
+
+
+@attrs.frozen(kw_only=True)
+class Method:
+    """The parts of one test or band."""
+
+    function_class: Component[FunctionClass]
+    estimator: Component[Estimator]
+    bootstrap: Component[Bootstrap]
+    n_resamples: int
+    seed: int
+
+    @property
+    def components(self) -> tuple[Component[Any], ...]:
+        """The class, the estimator and the bootstrap."""
+        return self.function_class, self.estimator, self.bootstrap
+
+
+def make_design(
+    nuisances: Nuisances, seed: int, null_curve: Floats | None = None, *, linear_null: bool = False
+) -> Design:
+    """The design for a null hypothesis, which by default is the flat curve."""
+    sample = nuisances.sample
+    return Design(
+        dose=sample.dose,
+        weights=sample.weights,
+        units=sample.units,
+        pseudo_outcome=nuisances.pseudo_outcome,
+        null_curve=np.zeros(len(sample)) if null_curve is None else null_curve,
+        linear_null=linear_null,
+        rng=stream(seed, "function class"),
+    )
+
+
+def estimate(estimator: Component[Estimator], nuisances: Nuisances, functions: Functions) -> Scores:
+    """Run an estimator and check its answer."""
+    scores = estimator.call(estimator.value.scores, nuisances, functions)
+    if not isinstance(scores, Scores):
+        raise estimator.broke("must return Scores(estimate=..., influence=...).")
+    return Scores(
+        estimate=estimator.checked(scores.estimate, functions.basis.shape[1:], "estimates"),
+        influence=estimator.checked(scores.influence, functions.basis.shape, "influence values"),
+        details=plain_details(estimator, scores.details),
+    )
+
+
+def plain_details(owner: Component[Any], details: Mapping[str, Any]) -> dict[str, Any]:
+    """A component's details as plain JSON values."""
+    try:
+        text = json.dumps(dict(details), allow_nan=False, default=lambda array: array.tolist())
+    except (TypeError, ValueError, AttributeError):
+        raise owner.broke("reported details that are not finite numbers, text or lists.") from None
+    return dict(json.loads(text))
+
+
+def by_unit(influence: Floats, sample: Sample) -> Floats:
+    """Weighted influence values, one row for each independent unit.
+
+    The scores' covariance is the result's cross product over its squared row count.
+    """
+    if sample.clusters is None:
+        return influence if np.ptp(sample.weights) == 0 else influence * sample.weights[:, None]
+    size = int(sample.clusters.max()) + 1
+    totals = [np.bincount(sample.clusters, column * sample.weights) for column in influence.T]
+    # Centering costs a degree of freedom, which matters only because clusters can be few.
+    return np.asarray(np.column_stack(totals) * (size / len(sample) * np.sqrt(size / (size - 1))))
+
+
+def resample(
+    bootstrap: Component[Bootstrap], influence: Floats, sample: Sample, n_resamples: int, seed: int
+) -> Floats:
+    """Draws of the scores' error, shape (M, D)."""
+    shape = (n_resamples, influence.shape[1])
+    if shape[0] * shape[1] > MAX_GRID_CELLS:
+        raise OptionError(
+            f"{shape[0]:,} resamples of {shape[1]:,} scores is past the limit of "
+            f"{MAX_GRID_CELLS:,} values. Lower n_resamples, or use a smaller function class."
+        )
+    rng = stream(seed, "bootstrap")
+    draws = bootstrap.call(bootstrap.value.draw, by_unit(influence, sample), n_resamples, rng)
+    return bootstrap.checked(draws, shape, "draws")
