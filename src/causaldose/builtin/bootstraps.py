@@ -47,7 +47,7 @@ class Mammen:
         """Draw the mean of the influence values times the multipliers."""
 
         def coins(shape: tuple[int, int]) -> np.ndarray:
-            return rng.random(shape, dtype=np.float32) < (_GOLDEN - 1) / np.sqrt(5)
+            return np.asarray(rng.random(shape, dtype=np.float32) < (_GOLDEN - 1) / np.sqrt(5))
 
         return _two_point(influence, n_draws, coins, 1 - _GOLDEN, _GOLDEN)
 

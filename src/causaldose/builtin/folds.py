@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from causaldose.plugin import DataError, Ints, Sample, Split, options
+from causaldose.plugin import DataError, Floats, Ints, Sample, Split, options
 
 
 @attrs.frozen
@@ -33,7 +33,7 @@ class KFold:
         sizes = np.bincount(sample.units)
         # Ranks rather than doses, so that rounding in a change of units cannot reorder clusters.
         rank = np.unique(sample.dose, return_inverse=True)[1]
-        keys = [rng.random(len(sizes)), np.bincount(sample.units, rank) / sizes]
+        keys: list[Floats] = [rng.random(len(sizes)), np.bincount(sample.units, rank) / sizes]
         if sample.clusters is not None:
             keys.append(-np.floor(np.log2(sizes)))
         elif sample.family == "binomial":

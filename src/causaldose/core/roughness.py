@@ -67,7 +67,7 @@ class _Ball:
     def maximizer(self, score: Floats) -> Floats:
         root = self.freeze(score)
         projected = root @ score
-        return root.T @ projected / (float(np.linalg.norm(projected)) or 1.0)
+        return np.asarray(root.T @ projected / (float(np.linalg.norm(projected)) or 1.0))
 
     def constraints(self, score: Any, bound: Any) -> list[Any]:
         import cvxpy

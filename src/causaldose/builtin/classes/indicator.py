@@ -40,7 +40,7 @@ class Indicator:
 
 def _largest(basis: Floats) -> FunctionSpace:
     def maximizer(score: Floats) -> Floats:
-        return np.sign(score) * (np.arange(len(score)) == np.abs(score).argmax())
+        return np.where(np.arange(len(score)) == np.abs(score).argmax(), np.sign(score), 0.0)
 
     return FunctionSpace(
         basis=basis,

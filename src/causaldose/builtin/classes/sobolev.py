@@ -92,7 +92,7 @@ class Sobolev:
         centered, weights = design.residualize(basis), design.weights
         if callable(self.kappa):
             departure = design.residualize(_values(self.kappa, design.dose) - design.null_curve)
-            fit = (weights * departure) @ centered @ spectrum.transform
+            fit: Floats = (weights * departure) @ centered @ spectrum.transform
             if not fit.any():
                 raise OptionError(
                     "The curve equals the null, so its oracle kappa is 0 / 0. Give the curve that "

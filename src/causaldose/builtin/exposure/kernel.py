@@ -79,7 +79,7 @@ def marginal_bandwidth(sample: Sample, narrowest: float) -> float:
     dose, weights = sample.dose[few], sample.weights[few]
     others = weights * (sample.units[few, None] != sample.units[few])
     distances = np.subtract.outer(dose, dose)
-    candidates = float(spread(dose, weights)) * np.geomspace(0.02, 2, 20)
+    candidates: Floats = float(spread(dose, weights)) * np.geomspace(0.02, 2, 20)
 
     def log_loss(bandwidth: float) -> float:
         density = np.einsum("ij,ij->i", _gaussian(distances, bandwidth), others) * candidates[-1]

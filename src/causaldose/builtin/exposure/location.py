@@ -48,7 +48,7 @@ class LocationScale:
     mean: Component[Any] = attrs.field(default="causaldose:stack", converter=as_regression)
     spread: Component[Any] | None = attrs.field(
         default="causaldose:spline(interactions=False)",
-        converter=attrs.converters.optional(as_regression),
+        converter=lambda spec: None if spec is None else as_regression(spec),
         kw_only=True,
     )
     scale: Literal["quantile", "raw"] = attrs.field(
@@ -80,7 +80,7 @@ class LocationScale:
         means, location = regress(self.mean, latent)
         distance = np.abs(latent - location)
         spreads: Sequence[_Line | None] = [None] * len(splits)
-        relative = np.ones(len(sample))
+        relative: Floats = np.ones(len(sample))
         if self.spread is not None and distance.any():
             spreads, relative = regress(self.spread, distance / mean(distance, sample.weights))
             relative = np.clip(relative, *_SCALE_RANGE)

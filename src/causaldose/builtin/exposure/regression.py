@@ -1,14 +1,17 @@
 """Using an outcome learner to regress some function of the dose on the covariates."""
 
-import functools
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 import numpy as np
 
-from causaldose.plugin import Fitted, Floats, Sample, resolve
+from causaldose.plugin import Component, Fitted, Floats, Sample, resolve
 
-as_regression = functools.partial(resolve, "outcome-learner")
+
+def as_regression(spec: object) -> Component[Any]:
+    """Any outcome learner can serve."""
+    return resolve("outcome-learner", spec)
+
 
 
 def on_covariates(

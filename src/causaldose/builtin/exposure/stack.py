@@ -1,6 +1,5 @@
 """The Super Learner for the exposure."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,7 +37,7 @@ class ExposureStack:
 
     library: tuple[Component[Any], ...] = attrs.field(
         default=("causaldose:location-scale", "causaldose:series", "causaldose:randomized"),
-        converter=functools.partial(as_library, "exposure-learner"),
+        converter=lambda specs: as_library("exposure-learner", specs),
     )
 
     @library.validator

@@ -34,7 +34,7 @@ class Atoms:
         ordered = np.sort(variables[:: 1 + len(variables) // _SUMMARY_ROWS], axis=0)
 
         def quantiles(values: Floats, levels: Floats) -> Floats:
-            return values[np.round(levels * (len(values) - 1)).astype(int)]
+            return np.asarray(values[np.round(levels * (len(values) - 1)).astype(int)])
 
         low, middles, high = quantiles(ordered, np.array([0.1, 0.5, 0.9]))
         widths = np.maximum(high - low, scales)

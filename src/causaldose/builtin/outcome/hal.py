@@ -30,7 +30,7 @@ class Hal:
         n_units = int(sample.units.max()) + 1
         if n_units == 1:
             return Constant(float(mean(sample.outcome, sample.weights)))
-        settings = attrs.asdict(self) | {"cv": min(self.cv, n_units)}
+        settings: dict[str, Any] = attrs.asdict(self) | {"cv": min(self.cv, n_units)}
         lasso = HighlyAdaptiveLasso(family=sample.family, random_state=rng, **settings)
         features = np.column_stack([sample.dose, sample.covariates])
         return _Model(lasso.fit(features, sample.outcome, sample.weights, sample.clusters))

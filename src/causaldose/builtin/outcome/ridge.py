@@ -37,7 +37,8 @@ def fit_ridge(design: Callable[[slice], Floats], groups: Ints, sample: Sample) -
         return zip(parts, cache or map(design, parts), strict=True)
 
     level = float(mean(outcome, weights))
-    coefficients, penalties = np.zeros(len(groups)), np.full(groups.max() + 1, 3.0)
+    coefficients: Floats = np.zeros(len(groups))
+    penalties = np.full(groups.max() + 1, 3.0)
     if sample.family == "gaussian":
         scale = float(spread(outcome, weights))
         moments = _moments(blocks(), (outcome - level) / scale, weights)

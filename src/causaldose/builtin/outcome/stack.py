@@ -1,6 +1,5 @@
 """The Super Learner for the outcome."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,7 +34,7 @@ class OutcomeStack:
 
     library: tuple[Component[Any], ...] = attrs.field(
         default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm"),
-        converter=functools.partial(as_library, "outcome-learner"),
+        converter=lambda specs: as_library("outcome-learner", specs),
     )
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
