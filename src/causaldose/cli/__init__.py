@@ -6,6 +6,7 @@ import typer
 
 import causaldose
 from causaldose.cli.console import Commands, say
+from causaldose.cli.study import study
 
 app = typer.Typer(
     cls=Commands,
@@ -34,6 +35,7 @@ def _program(
 
 
 # One line a command: app.command()(function).
+app.command()(study)
 
 
 def main() -> None:

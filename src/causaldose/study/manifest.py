@@ -1,0 +1,147 @@
+"""The record of a study's design, and of what is true in each of its scenarios."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from causaldose.core.arrays import Floats
+from causaldose.core.errors import OptionError
+from causaldose.core.seeds import stream
+from causaldose.inference.band.targets import Target
+from causaldose.study import truth
+from causaldose.study.identity import identify
+from causaldose.study.plan import Analysis, Case, Plan
+from causaldose.study.spec import within
+
+STORE_VERSION = 1
+
+Manifest = dict[str, Any]
+
+_PILOT_ROWS = 10_000
+_AXIS_POINTS = 41
+_AXIS_TAIL = 0.005
+_CHANGES_SHOWN = 8
+_TRIAL = "trial draw"
+
+
+def make_manifest(plan: Plan) -> Manifest:
+    """Describe the plan. Trial draws check each scenario and fix its dose axis."""
+    study = plan.study
+    designs = {label: _design(case) for label, case in plan.cases.items()}
+    facts: dict[str, dict[str, Any]] = {}
+    for label, case in plan.cases.items():
+        n = max(study.sample_sizes)
+        pilots = [
+            truth.draw(case.scenario, n, stream(study.seed, "pilot", case.seed_key, k))
+            for k in range(math.ceil(_PILOT_ROWS / n))
+        ]
+        dose = np.concatenate([pilot.dose for pilot in pilots])
+        weights = np.concatenate([pilot.weights for pilot in pilots])
+        # This catches a scenario whose code changed while its version did not.
+        probes = (pilots[0].outcome, pilots[0].dose, truth.curve(case.scenario, dose))
+        designs[label][_TRIAL] = " ".join(f"{np.abs(x).mean():.6g}" for x in probes)
+        facts[label] = {}
+        for analysis in case.analyses:
+            with within(f"Method {analysis.label!r} on scenario {label!r}"):
+                kept = truth.analyzed(dose, analysis.fit)
+                facts[label][analysis.label] = _facts(case, analysis, dose[kept], weights[kept])
+    return {
+        "format_version": STORE_VERSION,
+        "title": study.title,
+        "replicates": study.replicates,
+        "design": {
+            "seed": study.seed,
+            "alpha": study.alpha,
+            "sample_sizes": sorted(study.sample_sizes),
+            "scenarios": designs,
+            "distributions": plan.distributions(),
+        },
+        "facts": facts,
+    }
+
+
+def changes(old: Manifest, new: Manifest) -> str:
+    """What differs between two designs, a line for each, or "" if nothing does."""
+    before, after = (_flatten(manifest["design"]) for manifest in (old, new))
+    found: dict[str, list[str]] = {}
+    # A changed trial draw comes last, and is news only if nothing else explains it.
+    for key in sorted(before | after, key=lambda key: key[-1] == _TRIAL):
+        scenario, *rest = key
+        was, now = before.get(key), after.get(key)
+        whole_is_new = any(
+            (parent in before) != (parent in after)
+            for parent in (key[:k] for k in range(2, len(key)))
+        )
+        if was == now or whole_is_new or (key[-1] == _TRIAL and found):
+            continue
+        if was is None or now is None:
+            value = f" ({was or now})" if was or now else ""
+            change = ("was added" if was is None else "was removed") + value
+        else:
+            change = f"was {was} and is now {now}"
+        found.setdefault(f"{', '.join(rest)} {change}", []).append(scenario)
+    lines = [
+        f"  {text}" + (f" (in {', '.join(map(repr, where))})" if any(where) else "")
+        for text, where in found.items()
+    ]
+    if len(lines) > _CHANGES_SHOWN:
+        lines[_CHANGES_SHOWN:] = [f"  and {len(lines) - _CHANGES_SHOWN} more"]
+    return "\n".join(lines)
+
+
+def _flatten(design: dict[str, Any]) -> dict[tuple[str, ...], str]:
+    """Each setting under (scenario, names...). A part that holds others has an empty value."""
+    flat: dict[tuple[str, ...], str] = {
+        ("", key): json.dumps(design[key]) for key in ("seed", "alpha", "sample_sizes")
+    }
+    for name, version in design["distributions"].items():
+        flat["", f"the version of {name}"] = str(version)
+    for label, case in design["scenarios"].items():
+        part = ("", f"scenario {label!r}")
+        flat[part] = ""
+        flat |= {(*part, key): value for key, value in case.items() if key != "methods"}
+        for method, settings in case["methods"].items():
+            flat[label, f"method {method!r}"] = ""
+            flat |= {(label, f"method {method!r}", key): value for key, value in settings.items()}
+    return flat
+
+
+def _design(case: Case) -> dict[str, Any]:
+    methods = {
+        analysis.label: {
+            "ignore": identify(analysis.ignore),
+            **{
+                f"{call}.{key}": identify(value)
+                for call in ("fit", "test", "band")
+                for key, value in (getattr(analysis, call) or {}).items()
+            },
+        }
+        for analysis in case.analyses
+    }
+    return {"definition": identify(case.scenario), "seed key": case.seed_key, "methods": methods}
+
+
+def _facts(case: Case, analysis: Analysis, dose: Floats, weights: Floats) -> dict[str, Any]:
+    """Whether the method's null is true, and its band's dose axis with the truth on it."""
+    levels = np.unique(dose)
+    if len(levels) < 2:
+        raise OptionError("The doses do not vary. Check the scenario and any exposure_range.")
+    facts: dict[str, Any] = {"null_true": None, "band": None}
+    if analysis.test is not None:
+        facts["null_true"] = truth.null_holds(case.scenario, analysis.test["null"], levels)
+    if (band := analysis.band) is not None:
+        target = Target.checked(band["target"], band.get("at"), band.get("reference"), dose)
+        axis = np.unique(target.doses)
+        if band.get("at") is None and len(axis) > _AXIS_POINTS:
+            low, high = np.quantile(dose, [_AXIS_TAIL, 1 - _AXIS_TAIL])
+            axis = np.linspace(low, high, _AXIS_POINTS)
+        facts["band"] = {
+            "target": target.name,
+            "reference": target.reference,
+            "level": band["level"],
+            "dose": axis.tolist(),
+            "truth": truth.target_values(case.scenario, band, axis, dose, weights).tolist(),
+        }
+    return facts

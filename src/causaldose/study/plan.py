@@ -1,0 +1,217 @@
+"""From a study's names and options to components, checked for every scenario and method."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import suppress
+from numbers import Number
+from typing import Any, get_args
+
+import attrs
+import numpy as np
+
+from causaldose.api.fitting import fit
+from causaldose.api.recipes import RECIPES, Recipe, given
+from causaldose.builtin.known import KnownDensity, KnownOutcome
+from causaldose.core.component import Component, check_pairing
+from causaldose.core.errors import OptionError
+from causaldose.core.hooks import Kind
+from causaldose.core.interfaces import Scenario
+from causaldose.core.limits import MAX_REPEATS, MAX_RESAMPLES
+from causaldose.core.notation import parse
+from causaldose.core.options import check_choice, check_count, check_number
+from causaldose.core.registry import REGISTRY
+from causaldose.inference.band.targets import TargetName
+from causaldose.study.identity import identify
+from causaldose.study.spec import MethodSpec, Options, ScenarioSpec, Study, options_of, within
+
+_TRUE_NUISANCES = {
+    "outcome_mean": ("outcome_learner", KnownOutcome),
+    "density": ("exposure_learner", KnownDensity),
+}
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Analysis:
+    """One method on one scenario: the arguments of its calls, with every default filled in.
+
+    Analyses with the same `fit_key` share a fit.
+    """
+
+    label: str
+    fit: Options
+    fit_key: str
+    ignore: tuple[str, ...]
+    test: Options | None
+    band: Options | None
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Case:
+    """One scenario and its analyses. `seed_key` is all that seeds know of the scenario."""
+
+    label: str
+    scenario: Component[Scenario]
+    seed_key: str
+    analyses: tuple[Analysis, ...]
+
+    def components(self) -> Iterator[Component[Any]]:
+        """Every component that takes part, with those that they hold."""
+        yield from self.scenario.with_parts()
+        for analysis in self.analyses:
+            for options in (analysis.fit, analysis.test, analysis.band):
+                for component in _components(options):
+                    yield from component.with_parts()
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    """A study that is ready to run."""
+
+    study: Study
+    cases: dict[str, Case]
+
+    @classmethod
+    def of(cls, study: Study) -> "Plan":
+        """Resolve every name, and refuse what cannot work."""
+        return cls(study, {spec.label: _case(spec, study) for spec in study.scenarios})
+
+    def distributions(self) -> dict[str, str | None]:
+        """The version of each distribution that supplies a component."""
+        own = REGISTRY.resolve("folds", "causaldose:none")  # it supplies the engines in any case
+        used = [own, *(part for case in self.cases.values() for part in case.components())]
+        return {part.distribution: part.version for part in used if part.distribution}
+
+
+def _case(spec: ScenarioSpec, study: Study) -> Case:
+    with within(f"Scenario {spec.label!r}"):
+        scenario = _resolve("scenario", spec.scenario)
+        own = options_of(fit, getattr(scenario.value, "fit_options", {}), "its fit_options")
+    analyses = []
+    for method in study.methods:
+        with within(f"Method {method.label!r} on scenario {spec.label!r}"):
+            analyses.append(_analysis(method, scenario, own, study.level))
+    key = type(spec.scenario).__name__
+    if isinstance(spec.scenario, str):
+        request = parse(spec.scenario)
+        key = identify([request.name, request.args, request.kwargs])
+    elif attrs.has(type(spec.scenario)):
+        key = scenario.label
+    return Case(label=spec.label, scenario=scenario, seed_key=key, analyses=tuple(analyses))
+
+
+def _analysis(method: MethodSpec, scenario: Component[Any], own: Options, level: float) -> Analysis:
+    asked = own | method.fit
+    # Objects may differ in ways that cannot be seen, so only the very same one shares a fit.
+    objects = {
+        name: id(value)
+        for name, value in asked.items()
+        if not isinstance(value, str | Number | list | tuple | None)
+    }
+    for name in method.true_nuisances:
+        option, known = _TRUE_NUISANCES[name]
+        if option in method.fit:
+            raise OptionError(f"It has both {option} and the true {name}. Drop one.")
+        if not callable(getattr(scenario.value, name, None)):
+            raise OptionError(
+                f"The scenario has no {name}(), so that nuisance is unknown. Drop it from "
+                "true_nuisances, or run the scenario in another study."
+            )
+        asked[option] = known(getattr(scenario.value, name))
+    fitting = _fit_options(asked)
+    recipe = RECIPES[fitting["recipe"]]
+    test = None if method.test is None else _test_options(method.test, recipe, scenario)
+    band = None if method.band is None else _band_options(method.band, recipe, scenario, level)
+    for options in (test, band):
+        if options is not None:
+            check_pairing([*_components(fitting), *_components(options)])
+    key = identify([fitting, objects, method.ignore])
+    return Analysis(
+        label=method.label, fit=fitting, fit_key=key, ignore=method.ignore, test=test, band=band
+    )
+
+
+def _fit_options(asked: Options) -> Options:
+    name = asked.get("recipe", "default")
+    check_choice("recipe", name, list(RECIPES))
+    recipe = RECIPES[name]
+    options = asked | {"recipe": name}
+    for key in ("outcome_learner", "exposure_learner", "folds", "repeats", "grid"):
+        options[key] = given(asked.get(key), getattr(recipe, key))
+    if isinstance(options["folds"], Number):
+        count = check_count("folds", options["folds"])
+        options["folds"] = f"causaldose:kfold({count})" if count > 1 else "causaldose:none"
+    options["folds"] = _resolve("folds", options["folds"])
+    options["outcome_learner"] = _resolve("outcome-learner", options["outcome_learner"])
+    options["exposure_learner"] = _resolve("exposure-learner", options["exposure_learner"])
+    check_count("repeats", options["repeats"], 1, MAX_REPEATS)
+    if options["grid"] != "exact":
+        check_count("grid, if not 'exact',", options["grid"], 2)
+    ratio = asked.get("max_ratio", recipe.max_ratio)
+    if ratio not in ("auto", "none", None):  # TOML has no None
+        ratio = check_number("max_ratio, if not 'auto' or 'none',", ratio, 1)
+    options["max_ratio"] = None if ratio == "none" else ratio
+    if (ends := asked.get("exposure_range")) is not None:
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise OptionError(f"exposure_range must be a pair [low, high], not {ends!r}.")
+        options["exposure_range"] = tuple(
+            None if end in (None, open_end) else check_number("An end of exposure_range", end)
+            for end, open_end in zip(ends, (-np.inf, np.inf), strict=True)
+        )
+    return options
+
+
+def _test_options(asked: Options, recipe: Recipe, scenario: Component[Any]) -> Options:
+    null = asked.get("null", "flat")
+    if not callable(null):
+        check_choice("null", null, ("flat", "linear", "true-curve"))
+    curve = scenario.value.curve
+    return _shared(asked, recipe, scenario) | {"null": curve if null == "true-curve" else null}
+
+
+def _band_options(
+    asked: Options, recipe: Recipe, scenario: Component[Any], level: float
+) -> Options:
+    target = asked.get("target", "centered")
+    check_choice("target", target, get_args(TargetName))
+    roughness = given(asked.get("roughness"), recipe.roughness)
+    if isinstance(roughness, str):
+        check_choice("roughness, if not a number,", roughness, ("auto", "plug-in"))
+    else:
+        roughness = check_number("roughness", roughness, 0)
+    return _shared(asked, recipe, scenario) | {
+        "target": target,
+        "roughness": roughness,
+        "level": check_number("level", asked.get("level", level), 0, 1, open_=True),
+    }
+
+
+def _shared(asked: Options, recipe: Recipe, scenario: Component[Any]) -> Options:
+    """The options that tests and bands have in common."""
+    options = dict(asked)
+    for key in ("function_class", "estimator", "bootstrap", "n_resamples"):
+        options[key] = given(asked.get(key), getattr(recipe, key))
+    overrides = {}
+    if (argument := options.pop("oracle", None)) is not None:
+        if not isinstance(argument, str):
+            raise OptionError(
+                f"oracle must name an argument of the function class, such as 'kappa', not "
+                f"{argument!r}."
+            )
+        overrides[argument] = getattr(scenario.value, "oracle_curve", scenario.value.curve)
+    return options | {
+        "function_class": _resolve("function-class", options["function_class"], **overrides),
+        "estimator": _resolve("estimator", options["estimator"]),
+        "bootstrap": _resolve("bootstrap", options["bootstrap"]),
+        "n_resamples": check_count("n_resamples", options["n_resamples"], 1, MAX_RESAMPLES),
+    }
+
+
+def _resolve(kind: Kind, spec: object, /, **overrides: Any) -> Component[Any]:
+    # Running must leave the caller's objects alone, or a second run would see another design.
+    with suppress(TypeError):  # it holds something like an open file
+        spec = copy.deepcopy(spec)
+    return REGISTRY.resolve(kind, spec, **overrides)
+
+
+def _components(options: Options | None) -> list[Component[Any]]:
+    return [value for value in (options or {}).values() if isinstance(value, Component)]

@@ -1,0 +1,169 @@
+"""One replicate: draw the data, and run every method on them."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from causaldose.api.fit import Fit
+from causaldose.api.fitting import fit
+from causaldose.api.results import Band
+from causaldose.core.errors import CausalDoseError, EmptyBandError
+from causaldose.core.sample import Sample
+from causaldose.core.seeds import as_seed, stream
+from causaldose.study import truth
+from causaldose.study.plan import Analysis, Case, Plan
+from causaldose.study.store import Record, pack
+
+# These speak of the process and not of the replicate, so they would differ between workers.
+_UNRELATED = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+
+
+class Task(NamedTuple):
+    """The name of one replicate."""
+
+    scenario: str
+    n: int
+    replicate: int
+
+
+@attrs.frozen
+class _Step:
+    """What came of one call."""
+
+    name: str
+    value: Any
+    error: Exception | None
+    warnings: list[str]
+    seconds: float
+
+
+def run_replicate(plan: Plan, facts: dict[str, Any], task: Task) -> Record:
+    """Return the replicate's record. A method that fails says so in it."""
+    case = plan.cases[task.scenario]
+    labels = (case.seed_key, task.n, task.replicate)
+    seed = as_seed(stream(plan.study.seed, "analysis", *labels))
+    data = _attempt(
+        "draw", lambda: truth.draw(case.scenario, task.n, stream(plan.study.seed, "data", *labels))
+    )
+    fits: dict[str, _Step] = {}
+    methods = {}
+    for analysis in case.analyses:
+        steps = [data]
+        if data.error is None:
+            if analysis.fit_key not in fits:
+                fits[analysis.fit_key] = _attempt("fit", _fit, data.value, analysis, seed)
+            fitted = fits[analysis.fit_key]
+            steps.append(fitted)
+            if fitted.error is None and analysis.test is not None:
+                steps.append(_attempt("test", _test, fitted.value, analysis))
+            if fitted.error is None and analysis.band is not None:
+                axis = facts[case.label][analysis.label]["band"]["dose"]
+                steps.append(
+                    _attempt("band", _band, fitted.value, analysis, case, data.value, axis)
+                )
+        methods[analysis.label] = _row(steps)
+    return {**task._asdict(), "seed": seed, "methods": methods}
+
+
+def _attempt(name: str, call: Callable[..., Any], *args: Any) -> _Step:
+    """A call that imported a library is repeated, so that its time and warnings are its own."""
+    imported = len(sys.modules)
+    step = _observe(name, call, args)
+    return step if len(sys.modules) == imported else _observe(name, call, args)
+
+
+def _observe(name: str, call: Callable[..., Any], args: tuple[Any, ...]) -> _Step:
+    value, failure, start = None, None, time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            value = call(*args)
+        except Exception as error:
+            _stop_if_the_machine_failed(error)
+            failure = error
+    said = [
+        f"{w.category.__name__}: {w.message}"
+        for w in caught
+        if not issubclass(w.category, _UNRELATED)
+    ]
+    return _Step(name, value, failure, said, time.process_time() - start)
+
+
+def _stop_if_the_machine_failed(error: BaseException) -> None:
+    """A missing library or a lack of memory says nothing of the method, so it is no result."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, ImportError | MemoryError):
+            fix = "Run fewer jobs" if isinstance(cause, MemoryError) else "Install what is missing"
+            raise CausalDoseError(
+                f"A replicate could not run on its machine ({type(cause).__name__}: {error}). "
+                f"{fix}, and run the study again to resume."
+            ) from error
+        cause = cause.__cause__
+
+
+def _row(steps: list[_Step]) -> Record:
+    row: Record = {}
+    for step in steps:
+        if step.name != "draw":
+            row[f"{step.name}_seconds"] = round(step.seconds, 5)
+        if step.name in ("test", "band") and step.error is None:
+            row |= step.value
+    if errors := [f"{s.name}: {type(s.error).__name__}: {s.error}" for s in steps if s.error]:
+        row["errors"] = errors
+    if said := [message for step in steps for message in step.warnings]:
+        row["warnings"] = list(dict.fromkeys(said))
+    return row
+
+
+def _fit(sample: Sample, analysis: Analysis, seed: int) -> Fit:
+    weighted = "weights" not in analysis.ignore and np.ptp(sample.weights) > 0
+    return fit(
+        outcome=sample.outcome,
+        exposure=sample.dose,
+        covariates=sample.covariates if sample.covariates.shape[1] else None,
+        weights=sample.weights if weighted else None,
+        cluster=None if "clusters" in analysis.ignore else sample.clusters,
+        n_jobs=1,
+        progress=False,
+        rng=seed,
+        **analysis.fit,
+    )
+
+
+def _test(fitted: Fit, analysis: Analysis) -> Record:
+    test = fitted.test(**(analysis.test or {}))
+    return {"pvalue": float(test.pvalue), "statistic": float(test.statistic), "member": test.member}
+
+
+def _band(fitted: Fit, analysis: Analysis, case: Case, sample: Sample, axis: list[float]) -> Record:
+    options = analysis.band or {}
+    try:
+        band = fitted.band(**options)
+    except EmptyBandError:
+        return {"empty": True, "covered": False}
+    kept = truth.analyzed(sample.dose, analysis.fit)
+    true = truth.target_values(
+        case.scenario, options, band.dose, sample.dose[kept], sample.weights[kept]
+    )
+    return {
+        "empty": False,
+        "covered": truth.covers(band.lower, band.upper, true),
+        "width": float(np.mean(band.upper - band.lower)),
+        "roughness": float(band.roughness),
+        "band": _on_axis(band, axis),
+    }
+
+
+def _on_axis(band: Band, axis: list[float]) -> str:
+    order = np.argsort(band.dose)
+    lines = [
+        np.interp(axis, band.dose[order], line[order], left=np.nan, right=np.nan)
+        for line in (band.lower, band.estimate, band.upper)
+    ]
+    return pack(np.array(lines))

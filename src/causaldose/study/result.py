@@ -1,0 +1,66 @@
+"""A study's results, read from its folder."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import attrs
+
+from causaldose.study.store import read_manifest, read_records
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class StudyResult:
+    """The tables of a simulation study.
+
+    Attributes
+    ----------
+    folder
+        Where the study is stored.
+    complete
+        Whether every replicate that was last asked for is finished.
+    replicates
+        A row for each scenario, sample size, method and replicate.
+    summary
+        A row for each scenario, sample size and method: size or power, coverage, width and time,
+        with Monte Carlo standard errors, and counts of failures.
+    bands
+        The median band of each, with a row for each dose.
+    """
+
+    folder: Path
+    complete: bool
+    replicates: "pd.DataFrame" = attrs.field(repr=False)
+    summary: "pd.DataFrame" = attrs.field(repr=False)
+    bands: "pd.DataFrame" = attrs.field(repr=False)
+
+
+def load_study(folder: str | os.PathLike[str]) -> StudyResult:
+    """Summarize a study's folder, even while the study runs. It needs none of its plugins.
+
+    Parameters
+    ----------
+    folder
+        The output folder of `run_study` or `causaldose study`. Nothing in it is changed.
+
+    Raises
+    ------
+    DataError
+        If the folder holds no study, a damaged one, or one in a later format.
+    """
+    from causaldose.study import tables
+
+    path = Path(folder)
+    manifest = read_manifest(path)
+    cells = tables.by_cell(manifest, read_records(path))
+    replicates = tables.replicate_table(manifest, cells)
+    return StudyResult(
+        folder=path,
+        complete=all(len(rows) == manifest["replicates"] for rows in cells.values()),
+        replicates=replicates,
+        summary=tables.summary_table(manifest, cells),
+        bands=tables.band_table(manifest, cells),
+    )

@@ -1,0 +1,116 @@
+"""`run_study`: from a study file to a folder of results."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+
+import attrs
+
+from causaldose.core.errors import OptionError
+from causaldose.core.options import check_count, check_number
+from causaldose.core.parallel import count_workers, one_thread
+from causaldose.core.progress import progress_bar
+from causaldose.study.batches import Batches
+from causaldose.study.cluster import on_dask
+from causaldose.study.local import in_process, on_joblib
+from causaldose.study.manifest import make_manifest
+from causaldose.study.outputs import PATTERNS, write_outputs
+from causaldose.study.plan import Plan
+from causaldose.study.replicate import Task
+from causaldose.study.result import StudyResult, load_study
+from causaldose.study.spec import MAX_REPLICATES, Source, read_study
+from causaldose.study.store import open_store, read_records
+from causaldose.study.worker import Parcel
+
+
+def run_study(
+    study: Source,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    replicates: int | None = None,
+    n_jobs: int | None = None,
+    scheduler: str | None = None,
+    max_minutes: float | None = None,
+    progress: bool | None = None,
+) -> StudyResult:
+    """Run what is left of a simulation study, and write its tables, figures and page.
+
+    Parameters
+    ----------
+    study
+        The path of a TOML study file, or a dict with the same keys. In a dict, a component may
+        be an object.
+    output
+        The folder for the results. By default NAME-results beside NAME.toml, or study-results
+        for a dict. Replicates that it already holds are not run again.
+    replicates
+        How many replicates, instead of the study's own count.
+    n_jobs
+        Worker processes; by default one for every core. 1 runs in this process. The results are
+        the same for any number.
+    scheduler
+        The address of a Dask scheduler, to run there instead.
+    max_minutes
+        Hand out no more work after this long, and summarize what is finished.
+    progress
+        Whether to show progress. By default it shows on a terminal.
+
+    Raises
+    ------
+    OptionError
+        If the study is invalid, or the folder holds replicates of another design.
+    PluginError
+        If a scenario breaks its contract, or a worker lacks a component.
+    """
+    deadline = math.inf
+    if max_minutes is not None:
+        deadline = time.monotonic() + 60 * check_number("max_minutes", max_minutes, 0)
+    if scheduler is not None and n_jobs is not None:
+        raise OptionError("A scheduler has its own workers. Give it or a number of jobs, not both.")
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise OptionError(f"scheduler must be an address, as tcp://HOST:PORT, not {scheduler!r}.")
+    workers = count_workers(-1 if n_jobs is None else n_jobs)
+    spec = read_study(study)
+    if replicates is not None:
+        count = check_count("replicates", replicates, 1, MAX_REPLICATES)
+        spec = attrs.evolve(spec, replicates=count)
+    plan = Plan.of(spec)
+    with one_thread():
+        manifest = make_manifest(plan)
+    facts = manifest["facts"]
+    folder = _default_folder(study) if output is None else Path(output)
+    with open_store(folder, manifest, PATTERNS) as append:
+        batches, left = _remaining(plan, folder, deadline)
+        if scheduler is not None and left:
+            results = on_dask(Parcel.of(plan, facts), batches, scheduler)
+        elif workers > 1 and left:
+            results = on_joblib(Parcel.of(plan, facts), batches, workers)
+        else:
+            results = in_process(plan, facts, batches)
+        with closing(results), progress_bar("Replicates", left, show=progress) as advance:
+            for records in results:
+                append(records)
+                for _ in records:
+                    advance()
+        result = load_study(folder)
+        write_outputs(result, manifest)
+    return result
+
+
+def _default_folder(study: Source) -> Path:
+    if isinstance(study, Mapping):
+        return Path("study-results")
+    return Path(study).with_name(f"{Path(study).stem}-results")
+
+
+def _remaining(plan: Plan, folder: Path, deadline: float) -> tuple[Batches, int]:
+    """The tasks not yet stored. Replicates go round by round, so an early stop is balanced."""
+    count, sizes = plan.study.replicates, plan.study.sample_sizes
+    stored = (Task(r["scenario"], r["n"], r["replicate"]) for r in read_records(folder))
+    done = {task for task in stored if task.replicate < count}
+    everything = (Task(label, n, k) for k in range(count) for label in plan.cases for n in sizes)
+    left = count * len(plan.cases) * len(sizes) - len(done)
+    return Batches((task for task in everything if task not in done), left, deadline), left

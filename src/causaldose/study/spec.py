@@ -1,0 +1,201 @@
+"""A study as its file states it: the keys, their types, and nothing resolved yet."""
+
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.api.fit import Fit
+from causaldose.api.fitting import fit
+from causaldose.core.component import describe
+from causaldose.core.errors import OptionError, suggest
+from causaldose.core.limits import MIN_ROWS
+from causaldose.core.options import check_choice, check_count, check_number
+
+FORMAT_VERSION = 1
+MAX_REPLICATES = 1_000_000
+MAX_SAMPLE_SIZE = 10_000_000
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+Options = dict[str, Any]
+
+_REQUIRED = ("seed", "replicates", "sample_sizes", "scenarios", "methods")
+_OPTIONAL = ("format_version", "title", "alpha", "level")
+_METHOD_KEYS = ("label", "fit", "test", "band", "true_nuisances", "ignore")
+_SET_BY_STUDY = {
+    *("self", "data", "outcome", "exposure", "covariates", "weights", "cluster"),
+    *("missing", "n_jobs", "progress", "rng"),
+}
+
+
+@attrs.frozen(eq=False)
+class ScenarioSpec:
+    """A scenario, as a name with arguments or an object, and its label."""
+
+    label: str
+    scenario: object
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class MethodSpec:
+    """The options of one method. `test` or `band` is None where the method has none."""
+
+    label: str
+    fit: Options
+    test: Options | None
+    band: Options | None
+    true_nuisances: tuple[str, ...]
+    ignore: tuple[str, ...]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Study:
+    """The contents of a study file."""
+
+    title: str
+    seed: int
+    replicates: int
+    sample_sizes: tuple[int, ...]
+    alpha: float
+    level: float
+    scenarios: tuple[ScenarioSpec, ...]
+    methods: tuple[MethodSpec, ...]
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where in the study an option error lies."""
+    try:
+        yield
+    except OptionError as error:
+        raise OptionError(f"{place}: {error}") from error.__cause__
+
+
+def read_study(source: Source) -> Study:
+    """Read a TOML file, or a dict with the same keys."""
+    if isinstance(source, Mapping):
+        return _study({"format_version": FORMAT_VERSION, **source}, "Simulation study")
+    if not isinstance(source, str | os.PathLike):
+        raise OptionError(f"A study is a TOML file's path or a dict, not {describe(source)}.")
+    path = Path(source)
+    try:
+        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise OptionError(f"Cannot read the study file {path}: {error.strerror}.") from None
+    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise OptionError(f"The study file {path} is not TOML in UTF-8: {error}.") from None
+    with within(str(path)):
+        return _study(table, path.stem)
+
+
+def options_of(call: Callable[..., Any], value: object, place: str, *extra: str) -> Options:
+    """Check a table of options against those of `call` that a study leaves open."""
+    names = [name for name in inspect.signature(call).parameters if name not in _SET_BY_STUDY]
+    return _table(value, place, [*names, *extra])
+
+
+def _study(source: Mapping[str, Any], title: str) -> Study:
+    version = source.get("format_version")
+    if version is not None and (type(version) is not int or version != FORMAT_VERSION):
+        raise OptionError(
+            f"format_version is {version!r}, and this causaldose reads {FORMAT_VERSION}. "
+            "Correct it, or upgrade causaldose."
+        )
+    table = _table(source, "the study", _REQUIRED + _OPTIONAL, _REQUIRED)
+    if version is None:
+        raise OptionError(f"Start the file with the line: format_version = {FORMAT_VERSION}")
+    sizes = [
+        check_count("Each of sample_sizes", n, MIN_ROWS, MAX_SAMPLE_SIZE)
+        for n in _items(table["sample_sizes"], "sample_sizes")
+    ]
+    scenarios = [_scenario(item) for item in _items(table["scenarios"], "scenarios")]
+    methods = [_method(item, k) for k, item in enumerate(_items(table["methods"], "methods"), 1)]
+    _check_distinct("sample size", sizes)
+    _check_distinct("scenario label", [scenario.label for scenario in scenarios])
+    _check_distinct("method label", [method.label for method in methods])
+    return Study(
+        title=_text("title", table.get("title", title)),
+        seed=check_count("seed", table["seed"], 0),
+        replicates=check_count("replicates", table["replicates"], 1, MAX_REPLICATES),
+        sample_sizes=tuple(sizes),
+        alpha=check_number("alpha", table.get("alpha", 0.05), 0, 1, open_=True),
+        level=check_number("level", table.get("level", 0.95), 0, 1, open_=True),
+        scenarios=tuple(scenarios),
+        methods=tuple(methods),
+    )
+
+
+def _scenario(item: object) -> ScenarioSpec:
+    given = item if isinstance(item, Mapping) else {"scenario": item}
+    table = _table(given, "a scenario", ("scenario", "label"), ("scenario",))
+    scenario = table["scenario"]
+    name = scenario.strip() if isinstance(scenario, str) else describe(scenario)
+    return ScenarioSpec(_text("A scenario's label", table.get("label", name)), scenario)
+
+
+def _method(item: object, position: int) -> MethodSpec:
+    table = _table(item, f"method {position}", _METHOD_KEYS, ("label",))
+    label = _text("A method's label", table["label"])
+    with within(f"Method {label!r}"):
+        test, band = (
+            None if table.get(key) is None else options_of(call, table[key], key, "oracle")
+            for key, call in (("test", Fit.test), ("band", Fit.band))
+        )
+        if test is None and band is None:
+            raise OptionError("Give it a test, a band or both; test = {} takes the defaults.")
+        return MethodSpec(
+            label=label,
+            fit=options_of(fit, table.get("fit", {}), "fit"),
+            test=test,
+            band=band,
+            true_nuisances=_subset(table, "true_nuisances", ("outcome_mean", "density")),
+            ignore=_subset(table, "ignore", ("weights", "clusters")),
+        )
+
+
+def _table(value: object, place: str, keys: Sequence[str], required: Sequence[str] = ()) -> Options:
+    if not isinstance(value, Mapping):
+        raise OptionError(f"Write {place} as a table, {{ key = value }}, not {value!r}.")
+    for key in value:
+        if key not in keys:
+            raise OptionError(
+                f"There is no key {key!r} in {place}.{suggest(str(key), keys)} "
+                f"Valid keys: {', '.join(keys)}."
+            )
+    if missing := [key for key in required if key not in value]:
+        raise OptionError(f"Add {' and '.join(missing)} to {place}.")
+    return dict(value)
+
+
+def _items(value: object, name: str) -> list[Any]:
+    items = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(items, list | tuple | range) or not items:
+        raise OptionError(f"{name} must be a list with at least one entry, not {value!r}.")
+    return list(items)
+
+
+def _subset(table: Options, key: str, choices: tuple[str, ...]) -> tuple[str, ...]:
+    chosen = table.get(key, ())
+    if not isinstance(chosen, list | tuple):
+        raise OptionError(f"{key} must be a list, such as {list(choices)}, not {chosen!r}.")
+    for item in chosen:
+        check_choice(f"Each of {key}", item, choices)
+    return tuple(choice for choice in choices if choice in chosen)
+
+
+def _text(name: str, value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise OptionError(f"{name} must be text that is not empty, not {value!r}.")
+    return value
+
+
+def _check_distinct(noun: str, values: Sequence[object]) -> None:
+    for k, value in enumerate(values):
+        if value in values[:k]:
+            raise OptionError(f"The {noun} {value!r} appears twice. Change or remove one.")

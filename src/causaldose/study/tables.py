@@ -1,0 +1,159 @@
+"""From stored records to the table of replicates, the summary and the median bands."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causaldose.study.manifest import Manifest
+from causaldose.study.store import Record, unpack
+
+Cells = dict[tuple[str, int, str], list[Record]]
+
+_CELL = {"scenario": "string", "n": "int64", "method": "string"}
+_TIMES = ("fit_seconds", "test_seconds", "band_seconds")
+_REPLICATES = {
+    **_CELL,
+    **dict.fromkeys(("replicate", "seed"), "int64"),
+    "null_true": "boolean",
+    **dict.fromkeys(("statistic", "pvalue"), "float64"),
+    "rejected": "boolean",
+    "member": "string",
+    **dict.fromkeys(("covered", "empty_band"), "boolean"),
+    **dict.fromkeys(("width", "roughness", *_TIMES), "float64"),
+    "failed": "bool",
+    **dict.fromkeys(("errors", "warnings"), "string"),
+}
+_SUMMARY = {
+    **_CELL,
+    **dict.fromkeys(("replicates", "failures", "warned", "tests"), "int64"),
+    "measure": "string",
+    **dict.fromkeys(("alpha", "rejection_rate", "rejection_rate_se"), "float64"),
+    **dict.fromkeys(("bands", "empty_bands"), "int64"),
+    "target": "string",
+    **dict.fromkeys(("level", "coverage", "coverage_se", "width", "width_se"), "float64"),
+    **dict.fromkeys(("seconds", "seconds_se"), "float64"),
+}
+_BANDS = {
+    **_CELL,
+    "target": "string",
+    **dict.fromkeys(("reference", "dose", "truth", "lower", "estimate", "upper"), "float64"),
+    "bands": "int64",
+}
+
+
+def by_cell(manifest: Manifest, records: Iterable[Record]) -> Cells:
+    """Each method's results, in the study's order whatever order they were stored in."""
+    cells: Cells = {
+        (scenario, n, method): []
+        for scenario, methods in manifest["facts"].items()
+        for n in manifest["design"]["sample_sizes"]
+        for method in methods
+    }
+    wanted = {
+        (record["replicate"], record["scenario"], record["n"]): record
+        for record in records
+        if record["replicate"] < manifest["replicates"]
+    }
+    for (replicate, scenario, n), record in sorted(wanted.items()):
+        for method, row in record["methods"].items():
+            row |= {"replicate": replicate, "seed": record["seed"]}
+            if "pvalue" in row:
+                row["rejected"] = row["pvalue"] <= manifest["design"]["alpha"]
+            cells[scenario, n, method].append(row)
+    return cells
+
+
+def replicate_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
+    """A row for each replicate of each method, the failed ones included."""
+    rows = [
+        row
+        | {
+            "scenario": scenario,
+            "n": n,
+            "method": method,
+            "null_true": manifest["facts"][scenario][method]["null_true"],
+            "empty_band": row.get("empty"),
+            "failed": "errors" in row,
+            **{key: " | ".join(row[key]) for key in ("errors", "warnings") if key in row},
+        }
+        for (scenario, n, method), cell in cells.items()
+        for row in cell
+    ]
+    return _frame(rows, _REPLICATES)
+
+
+def summary_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
+    """Rates are over the replicates that gave an answer; the others are counted beside them."""
+    rows = []
+    for (scenario, n, method), cell in cells.items():
+        facts = manifest["facts"][scenario][method]
+        rejected, covered, widths = (
+            [row[key] for row in cell if key in row] for key in ("rejected", "covered", "width")
+        )
+        times = [sum(row.get(key, 0) for key in _TIMES) for row in cell if "errors" not in row]
+        tested, band = facts["null_true"] is not None, facts["band"] or {}
+        rows.append(
+            {
+                "scenario": scenario,
+                "n": n,
+                "method": method,
+                "replicates": len(cell),
+                "failures": sum("errors" in row for row in cell),
+                "warned": sum("warnings" in row for row in cell),
+                "tests": len(rejected),
+                "measure": ("size" if facts["null_true"] else "power") if tested else None,
+                "alpha": manifest["design"]["alpha"] if tested else None,
+                **_rate("rejection_rate", rejected),
+                "bands": len(covered),
+                "empty_bands": sum(row.get("empty", False) for row in cell),
+                "target": band.get("target"),
+                "level": band.get("level"),
+                **_rate("coverage", covered),
+                **_mean("width", widths),
+                **_mean("seconds", times),
+            }
+        )
+    return _frame(rows, _SUMMARY)
+
+
+def band_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
+    """The median of each limit, at the doses that at least half of the bands reach."""
+    rows = []
+    for (scenario, n, method), cell in cells.items():
+        lines = np.array([unpack(row["band"]) for row in cell if "band" in row])
+        if not len(lines):
+            continue
+        band = manifest["facts"][scenario][method]["band"]
+        reach = np.isfinite(lines[:, 0]).sum(axis=0)
+        for k in np.flatnonzero(2 * reach >= len(lines)):
+            lower, estimate, upper = np.nanmedian(lines[:, :, k], axis=0)
+            rows.append(
+                {"scenario": scenario, "n": n, "method": method, "bands": reach[k]}
+                | {"target": band["target"], "reference": band["reference"]}
+                | {"dose": band["dose"][k], "truth": band["truth"][k]}
+                | {"lower": lower, "estimate": estimate, "upper": upper}
+            )
+    return _frame(rows, _BANDS)
+
+
+def _rate(name: str, events: list[bool]) -> dict[str, float]:
+    if not events:
+        return {}
+    rate = sum(events) / len(events)
+    return {name: rate, f"{name}_se": math.sqrt(rate * (1 - rate) / len(events))}
+
+
+def _mean(name: str, values: list[float]) -> dict[str, float]:
+    found = {name: float(np.mean(values))} if values else {}
+    if len(values) > 1:
+        found[f"{name}_se"] = float(np.std(values, ddof=1)) / math.sqrt(len(values))
+    return found
+
+
+def _frame(rows: list[dict[str, Any]], columns: dict[str, str]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {name: pd.Series([r.get(name) for r in rows], dtype=kind) for name, kind in columns.items()}
+    )

@@ -1,0 +1,73 @@
+"""What a scenario says is true: its data, whether a null holds, and what a band must cover."""
+
+from typing import Any
+
+import numpy as np
+
+from causaldose.core.arrays import Floats
+from causaldose.core.component import Component
+from causaldose.core.interfaces import Scenario
+from causaldose.core.sample import Sample
+from causaldose.study.spec import Options
+
+_ROUNDING = 1e-9
+_STEP = 1e-6  # of the dose range, for the slope
+
+
+def draw(scenario: Component[Scenario], n: int, rng: np.random.Generator) -> Sample:
+    """Draw n rows, holding the scenario to its contract."""
+    sample: object = scenario.call(scenario.value.draw, n, rng)
+    if not isinstance(sample, Sample):
+        raise scenario.broke(f"drew a {type(sample).__name__}, not a causaldose.plugin.Sample.")
+    scenario.checked(sample.outcome, (n,), "outcomes")
+    scenario.checked(sample.dose, (n,), "doses")
+    scenario.checked(sample.weights, (n,), "weights")
+    scenario.checked(sample.covariates, (n, None), "covariates")
+    return sample
+
+
+def analyzed(dose: Floats, fit: Options) -> Any:
+    """Which rows a fit with these options keeps."""
+    low, high = fit.get("exposure_range") or (None, None)
+    return (dose >= (-np.inf if low is None else low)) & (
+        dose <= (np.inf if high is None else high)
+    )
+
+
+def curve(scenario: Component[Scenario], dose: Floats) -> Floats:
+    """theta_0 at each dose."""
+    values = scenario.call(scenario.value.curve, dose.copy())
+    return scenario.checked(values, dose.shape, "values of the curve")
+
+
+def null_holds(scenario: Component[Scenario], null: Any, dose: Floats) -> bool:
+    """Whether the curve has the null's shape on these doses."""
+    departure = values = curve(scenario, dose)
+    if callable(null):
+        departure = values - np.asarray(null(dose.copy()), dtype=float)
+    elif null == "linear":
+        departure = values - np.polynomial.Polynomial.fit(dose, values, 1)(dose)
+    return bool(np.ptp(departure) <= _ROUNDING * np.abs(values).max())
+
+
+def target_values(
+    scenario: Component[Scenario], band: Options, at: Floats, dose: Floats, weights: Floats
+) -> Floats:
+    """The true value of a band's target at `at`, given the observed doses and their weights."""
+    if band["target"] == "slope":
+        # One-sided at the ends, since the curve need not exist beyond the doses.
+        step = _STEP * np.ptp(dose)
+        left, right = np.maximum(at - step, dose.min()), np.minimum(at + step, dose.max())
+        return (curve(scenario, right) - curve(scenario, left)) / (right - left)
+    values = curve(scenario, at)
+    if band["target"] == "centered":
+        return values - float(np.average(curve(scenario, dose), weights=weights))
+    if band["target"] == "contrast":
+        return values - curve(scenario, np.array([float(band["reference"])]))
+    return values
+
+
+def covers(lower: Floats, upper: Floats, truth: Floats) -> bool:
+    """Whether the band holds the truth at every dose. A contrast's has no width at one dose."""
+    slack = _ROUNDING * float(np.max(upper - lower))
+    return bool(np.all((lower - slack <= truth) & (truth <= upper + slack)))

@@ -1,0 +1,108 @@
+"""Sending a study to another process, and running batches of it there."""
+
+import functools
+import pickle
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import attrs
+
+from causaldose.core.errors import OptionError, PluginError
+from causaldose.core.parallel import one_thread
+from causaldose.core.registry import REGISTRY
+from causaldose.study.plan import Plan
+from causaldose.study.replicate import Task, run_replicate
+from causaldose.study.store import Record
+
+# Warning filters, thread limits and the registry belong to the process, not to a thread.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@attrs.frozen
+class Parcel:
+    """A study for a worker. It stays pickled, so that the worker can say what it lacks."""
+
+    study: bytes
+    registered: tuple[bytes, ...]
+    distributions: tuple[tuple[str, str | None], ...]
+
+    @classmethod
+    def of(cls, plan: Plan, facts: dict[str, Any]) -> "Parcel":
+        """Pack the study, and the components that were registered in this process."""
+        registered, left_behind = [], ""
+        for entry in REGISTRY.local.values():
+            try:
+                registered.append(_dumps(entry))
+            except Exception as error:  # which matters only if the study uses it
+                left_behind += f" The registered {entry.name!r} cannot be pickled: {error}."
+        try:
+            study = _dumps((plan.study, facts))
+            parcel = cls(study, tuple(registered), tuple(plan.distributions().items()))
+            if left_behind:
+                run_batch(parcel, [])
+        except Exception as error:
+            raise OptionError(
+                f"The study cannot be sent to workers.{left_behind or f' {error}.'} Make its "
+                "components picklable, or run it with one job."
+            ) from error
+        return parcel
+
+
+def run_batch(parcel: Parcel, tasks: list[Task]) -> tuple[list[Record], float]:
+    """The tasks' records, and the seconds they took. With no tasks, it checks the worker."""
+    with _ONE_AT_A_TIME, _registered(parcel):
+        plan, facts = _unpack(parcel)
+        start = time.perf_counter()
+        with one_thread():
+            records = [run_replicate(plan, facts, task) for task in tasks]
+        return records, time.perf_counter() - start
+
+
+def _dumps(value: object) -> bytes:
+    """Pickle by value what was defined in a script or a notebook."""
+    from joblib import wrap_non_picklable_objects
+
+    return pickle.dumps(wrap_non_picklable_objects(value, keep_wrapper=False))
+
+
+@contextmanager
+def _registered(parcel: Parcel) -> Iterator[None]:
+    """A worker outlives the study, so it has the study's names only for the batch."""
+    before, REGISTRY.local = REGISTRY.local, {}
+    try:
+        for pickled in parcel.registered:
+            with suppress(ImportError, AttributeError):  # if it is needed, planning names it
+                entry = pickle.loads(pickled)
+                REGISTRY.local[entry.kind, entry.name] = entry
+        yield
+    finally:
+        REGISTRY.local = before
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(parcel: Parcel) -> tuple[Plan, dict[str, Any]]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            study, facts = pickle.loads(parcel.study)
+            plan = Plan.of(study)
+    except Exception as error:
+        raise _unfit(parcel, str(error)) from None
+    found = plan.distributions()
+    for name, version in parcel.distributions:
+        if found.get(name) != version:
+            raise _unfit(parcel, f"It has {name} {found.get(name, 'missing')}, not {version}.")
+    return plan, facts
+
+
+def _unfit(parcel: Parcel, reason: str) -> PluginError:
+    needed = ", ".join(f"{name} {version}" for name, version in parcel.distributions)
+    return PluginError(
+        f"A worker on {socket.gethostname()} cannot run the study. {reason.rstrip('.')}. Every "
+        f"worker needs {needed}, and the modules that define the study's objects. Install them, "
+        "restart the workers, and run the study again to resume."
+    )
