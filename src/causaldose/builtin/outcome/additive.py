@@ -8,8 +8,7 @@ from causaldose.builtin.outcome.constant import Constant
 from causaldose.builtin.outcome.ridge import fit_ridge, inverse_link
 from causaldose.plugin import Floats, Ints, OutcomeModel, Sample, chunks, options
 
-_MAX_BENT = 40
-_MAX_CROSSED = 60
+_MAX_SCREENED = 60  # variables that are tried for bends and products
 _MAX_PAIRS = 10
 _SCREENING_ROWS = 20_000
 
@@ -54,16 +53,19 @@ class Spline:
         low, high = variables.min(axis=0), variables.max(axis=0)
         many_valued = ((variables[few] > low) & (variables[few] < high)).any(axis=0)
         n_bends = self.n_bends or int(np.clip(round(1.3 * len(sample) ** 0.25), 5, 12))
-        atoms = Atoms.of(variables, np.sort(ranked[many_valued[ranked]][:_MAX_BENT]), n_bends)
+        atoms = Atoms.of(variables, np.sort(ranked[many_valued[ranked]][:_MAX_SCREENED]), n_bends)
+        affordable = int(np.clip(len(sample) / 50, 8, 30))
+        if len(atoms.bent) > affordable:
+            linear = _fit(atoms.bending(np.arange(0)), _linear_terms(atoms), variables, sample)
+            atoms = _screen_bends(atoms, variables[few], _residual(linear, sample, few), affordable)
         terms = _linear_terms(atoms) + [[(0, atom) for atom in bends] for bends in atoms.bends]
-        if not self.interactions:
+        crossed = np.sort(ranked[(high > low)[ranked]][:_MAX_SCREENED])
+        if not self.interactions or len(crossed) < 2:
             return _fit(atoms, terms, variables, sample)
-        crossed = np.sort(ranked[(high > low)[ranked]][:_MAX_CROSSED])
         if high[0] > low[0]:
             terms.append([(atoms.tamed[0], atom) for atom in atoms.tamed[crossed[1:]]])
         model = _fit(atoms, terms, variables, sample)
-        residual = sample.outcome[few] - model.predict(sample.dose[few], sample.covariates[few])
-        pairs = _screen_pairs(atoms, crossed, variables[few], sample.weights[few] * residual)
+        pairs = _screen_pairs(atoms, crossed, variables[few], _residual(model, sample, few))
         return _fit(atoms, terms + pairs, variables, sample) if pairs else model
 
 
@@ -127,13 +129,25 @@ def _linear_terms(atoms: Atoms) -> list[Term]:
 
 def _by_relevance(variables: Floats, outcome: Floats) -> Ints:
     """The dose, then the covariates by their linear and quadratic correlation with the outcome."""
-    if variables.shape[1] <= _MAX_BENT:
+    if variables.shape[1] <= _MAX_SCREENED:
         return np.arange(variables.shape[1])
     centered = variables - variables.mean(axis=0)
     squares = centered**2 - centered.var(axis=0)
     response = outcome - outcome.mean()
     strength = sum((response @ x) ** 2 / ((x**2).sum(axis=0) + 1e-300) for x in (centered, squares))
     return np.concatenate([[0], 1 + np.argsort(-np.asarray(strength)[1:], kind="stable")])
+
+
+def _residual(model: _Model, sample: Sample, rows: slice) -> Floats:
+    fitted = model.predict(sample.dose[rows], sample.covariates[rows])
+    return sample.weights[rows] * (sample.outcome[rows] - fitted)
+
+
+def _screen_bends(atoms: Atoms, variables: Floats, residual: Floats, count: int) -> Atoms:
+    """Keep the bends of the dose, and of the covariates whose bends best explain the residual."""
+    strength = ((atoms(variables) @ residual)[atoms.bends] ** 2).sum(axis=1)
+    strength[atoms.bent == 0] = np.inf
+    return atoms.bending(np.sort(np.argsort(-strength, kind="stable")[:count]))
 
 
 def _screen_pairs(atoms: Atoms, crossed: Ints, variables: Floats, residual: Floats) -> list[Term]:

@@ -51,6 +51,12 @@ class Atoms:
         means = variables.mean(axis=0)
         return cls(means, scales, middles, widths, tamed[[0, -1]], bent, knots, loadings)
 
+    def bending(self, kept: Ints) -> "Atoms":
+        """The same atoms, with bends only for the variables at these places in `bent`."""
+        return attrs.evolve(
+            self, bent=self.bent[kept], knots=self.knots[kept], loadings=self.loadings[kept]
+        )
+
     @property
     def owners(self) -> Ints:
         """The variable of each atom; -1 for the constant."""
