@@ -3,9 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from causaldose.api.analysis import Analysis
+from causaldose.api.diagnostics import Diagnostics
 from causaldose.api.fit import Fit
 from causaldose.api.fitting import fit
 from causaldose.api.results import Band, EffectSize, TestResult
+from causaldose.api.saved import load_result
 from causaldose.builtin.classes.sobolev import oracle_kappa
 from causaldose.builtin.known import KnownDensity, KnownOutcome, KnownRatio
 from causaldose.core.errors import (
@@ -25,10 +28,12 @@ if TYPE_CHECKING:
     from causaldose.data.read import read_table
 
 __all__ = [
+    "Analysis",
     "Band",
     "CausalDoseError",
     "CausalDoseWarning",
     "DataError",
+    "Diagnostics",
     "EffectSize",
     "EmptyBandError",
     "Fit",
@@ -41,6 +46,7 @@ __all__ = [
     "PluginError",
     "TestResult",
     "fit",
+    "load_result",
     "oracle_kappa",
     "read_table",
     "register",

@@ -1,16 +1,20 @@
 """The fitted nuisances, and the questions that can be put to them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 from numpy.typing import ArrayLike
 
+from causaldose.api.analysis import Analysis
+from causaldose.api.comparison import run_each
+from causaldose.api.diagnostics import Diagnostics
+from causaldose.api.provenance import Provenance, extended, merged, objects_among
 from causaldose.api.recipes import RECIPES, given
-from causaldose.api.results import Band, EffectSize, Provenance, TestResult
+from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.core.component import Component, check_pairing
-from causaldose.core.errors import recorded_warnings
+from causaldose.core.errors import EmptyBandError, OptionError, recorded_warnings, warn
 from causaldose.core.limits import MAX_RESAMPLES
 from causaldose.core.options import check_choice, check_count, check_number
 from causaldose.core.parallel import one_thread
@@ -20,9 +24,17 @@ from causaldose.core.seeds import Seed, as_seed
 from causaldose.inference.band.engine import Roughness, run_band
 from causaldose.inference.band.targets import Target, TargetName
 from causaldose.inference.crossfit import Fitting, Plan
+from causaldose.inference.diagnostics.doses import Histogram
+from causaldose.inference.diagnostics.findings import diagnose
 from causaldose.inference.effect import run_effect
 from causaldose.inference.nulltest import Null, run_test
 from causaldose.inference.scoring import Method
+from causaldose.report import context, frames, html
+from causaldose.report.blocks import Section
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -31,20 +43,17 @@ class Fit:
 
     Attributes
     ----------
-    data
-        Which columns and rows were used.
-    seed
+    seed : int
         The seed that reproduces the fit, and from which tests and bands derive theirs.
-    recipe
+    recipe : str
         The recipe that supplies defaults.
-    warnings
-        What the fit warned of.
+    provenance : Provenance
+        The data, settings, versions and warnings behind the fit.
     """
 
-    data: DataRecord
     seed: int
     recipe: str
-    warnings: tuple[str, ...]
+    provenance: Provenance = attrs.field(repr=False)
     _plan: Plan = attrs.field(repr=False)
     _fitting: Fitting = attrs.field(repr=False)
 
@@ -52,6 +61,16 @@ class Fit:
     def n(self) -> int:
         """The number of rows analyzed."""
         return self.data.n
+
+    @property
+    def data(self) -> DataRecord:
+        """Which columns and rows were used."""
+        return self.provenance.data
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the fit warned of."""
+        return self.provenance.warnings
 
     def test(
         self,
@@ -81,10 +100,17 @@ class Fit:
         with _computing() as issued:
             method = self._method(function_class, estimator, bootstrap, n_resamples, rng)
             decision = run_test(self._fitting.nuisances, null, method)
+        name = null if isinstance(null, str) else "given"
+        arguments = {
+            "null": null,
+            "function_class": function_class,
+            "estimator": estimator,
+            "bootstrap": bootstrap,
+        }
         return TestResult(
             **attrs.asdict(decision, recurse=False),
-            null=null if isinstance(null, str) else "given",
-            provenance=self._provenance(method, issued),
+            null=name,
+            provenance=self._provenance(method, method.components, issued, arguments, null=name),
         )
 
     def band(
@@ -128,22 +154,24 @@ class Fit:
             If the data reject every curve within the roughness bound.
         """
         nuisances = self._fitting.nuisances
-        level = check_number("level", level, 0, 1, open_=True)
-        wanted = Target.checked(target, at, reference, nuisances.sample.dose)
-        bound = given(roughness, RECIPES[self.recipe].roughness)
-        if isinstance(bound, str):
-            check_choice("roughness, if not a number,", bound, ("auto", "plug-in"))
-        else:
-            bound = check_number("roughness", bound, 0)
+        level, wanted, bound = self._band_options(level, at, target, reference, roughness)
         with _computing() as issued:
             method = self._method(function_class, estimator, bootstrap, n_resamples, rng)
             envelope = run_band(nuisances, wanted, level, bound, method)
+        provenance = self._provenance(
+            method,
+            method.components,
+            issued,
+            {"function_class": function_class, "estimator": estimator, "bootstrap": bootstrap},
+            **_band_settings(level, at, wanted, bound),
+        )
         return Band(
             **attrs.asdict(envelope, recurse=False),
             target=target,
             reference=wanted.reference,
             roughness_rule=bound if isinstance(bound, str) else "given",
-            provenance=self._provenance(method, issued),
+            histogram=Histogram.of(nuisances.sample.dose),
+            provenance=provenance,
         )
 
     def effect_size(
@@ -164,7 +192,142 @@ class Fit:
             found = run_effect(
                 self._fitting.nuisances, level, method.bootstrap, method.n_resamples, method.seed
             )
-        return EffectSize(**attrs.asdict(found), provenance=self._provenance(method, issued))
+        provenance = self._provenance(
+            method, [method.bootstrap], issued, {"bootstrap": bootstrap}, level=level
+        )
+        return EffectSize(**attrs.asdict(found), provenance=provenance)
+
+    def compare(
+        self,
+        function_classes: Iterable[object] | None = None,
+        *,
+        null: Null = "flat",
+        estimator: object = None,
+        bootstrap: object = None,
+        n_resamples: int | None = None,
+        rng: Seed = None,
+    ) -> "pd.DataFrame":
+        """Test under several function classes, to see how much the choice matters.
+
+        Picking the smallest p-value afterwards inflates the error rate. For one valid p-value,
+        use `test(function_class="combine('sobolev', 'indicator')")`.
+
+        Parameters
+        ----------
+        function_classes
+            Names or objects. By default "adaptive", "sobolev", "indicator" and "monotone".
+        null, estimator, bootstrap, n_resamples, rng
+            As for `test`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a class, as `test` gives it: function_class, statistic, pvalue, pvalue_error,
+            member and null.
+        """
+        tests = run_each(
+            self,
+            function_classes,
+            null=null,
+            estimator=estimator,
+            bootstrap=bootstrap,
+            n_resamples=n_resamples,
+            rng=rng,
+        )
+        return frames.of_comparison(tests)
+
+    def diagnostics(self, *, test: TestResult | None = None) -> Diagnostics:
+        """Overlap, balance, the learners' losses, and the p-value's Monte Carlo error.
+
+        Parameters
+        ----------
+        test
+            The test whose Monte Carlo error to report. By default that of `test()`.
+        """
+        test = self.test() if test is None else test
+        if not isinstance(test, TestResult) or test.provenance.data != self.data:
+            raise OptionError("test must be a result of this fit's test(), or be left out.")
+        with one_thread():
+            found = diagnose(self._fitting, self._plan, self.data.encoded)
+        return Diagnostics(
+            **attrs.asdict(found, recurse=False),
+            pvalue_error=test.pvalue_error,
+            provenance=merged([test.provenance, self.provenance]),
+        )
+
+    def analyze(
+        self,
+        *,
+        null: Null = "flat",
+        level: float = 0.95,
+        at: ArrayLike | None = None,
+        target: TargetName = "centered",
+        reference: float | None = None,
+        roughness: Roughness | None = None,
+        function_class: object = None,
+        estimator: object = None,
+        bootstrap: object = None,
+        n_resamples: int | None = None,
+        rng: Seed = None,
+    ) -> Analysis:
+        """The test, the band, the effect's size and the diagnostics, to show, save or report.
+
+        The options are those of `test` and `band`. An empty confidence set gives a warning and an
+        analysis without a band.
+        """
+        seed = None if rng is None else as_seed(rng)
+        draws: dict[str, Any] = {"bootstrap": bootstrap, "n_resamples": n_resamples, "rng": seed}
+        method = {"function_class": function_class, "estimator": estimator, **draws}
+        level, wanted, bound = self._band_options(level, at, target, reference, roughness)
+        test = self.test(null=null, **method)
+        band, no_band = None, None
+        try:
+            band = self.band(
+                level=level, at=at, target=target, reference=reference, roughness=bound, **method
+            )
+        except EmptyBandError as error:
+            no_band = str(error)
+            warn(f"There is no band. {no_band}")
+        effect = self.effect_size(level=level, **draws)
+        asked = attrs.evolve(self.provenance, settings=_band_settings(level, at, wanted, bound))
+        results = (test, effect) if band is None else (test, effect, band)
+        whole = merged([*(result.provenance for result in results), asked])
+        return Analysis(
+            test=attrs.evolve(test, provenance=whole),
+            band=None if band is None else attrs.evolve(band, provenance=whole),
+            no_band=no_band,
+            effect_size=attrs.evolve(effect, provenance=whole),
+            diagnostics=attrs.evolve(self.diagnostics(test=test), provenance=whole),
+            provenance=whole,
+        )
+
+    def summary(self) -> str:
+        """The default analysis in plain words: `analyze().summary()`."""
+        return self.analyze().summary()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The default band, on `ax` or a new figure: `band().plot(ax)`."""
+        return self.band().plot(ax)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The default band's table: `band().to_frame()`."""
+        return self.band().to_frame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The default analysis, ready for JSON: `analyze().to_dict()`."""
+        return self.analyze().to_dict()
+
+    def _band_options(
+        self,
+        level: float,
+        at: ArrayLike | None,
+        target: TargetName,
+        reference: float | None,
+        roughness: Roughness | None,
+    ) -> tuple[float, Target, Roughness]:
+        level = check_number("level", level, 0, 1, open_=True)
+        wanted = Target.checked(target, at, reference, self._fitting.nuisances.sample.dose)
+        return level, wanted, check_roughness(given(roughness, RECIPES[self.recipe].roughness))
 
     def _method(
         self,
@@ -187,28 +350,40 @@ class Fit:
         check_pairing([*self._plan.components, *method.components])
         return method
 
-    def _provenance(self, method: Method, issued: list[str]) -> Provenance:
-        components: list[Component[Any]] = [*self._plan.components, *method.components]
-        return Provenance(
-            data=self.data,
-            settings={
-                "recipe": self.recipe,
-                **{c.kind.replace("-", "_"): c.label for c in components},
-                "repeats": self._plan.repeats,
-                "grid": self._plan.grid,
-                "max_ratio": self._plan.max_ratio,
-                "n_resamples": method.n_resamples,
-                "seed": self.seed,
-                "resampling_seed": method.seed,
-            },
-            distributions={
-                part.distribution: part.version
-                for component in components
-                for part in component.with_parts()
-                if part.distribution
-            },
-            warnings=(*self.warnings, *issued),
-        )
+    def _provenance(
+        self,
+        method: Method,
+        components: Iterable[Component[Any]],
+        issued: list[str],
+        arguments: dict[str, object],
+        **settings: Any,
+    ) -> Provenance:
+        settings |= {"n_resamples": method.n_resamples, "resampling_seed": method.seed}
+        objects = objects_among(**arguments)
+        return extended(self.provenance, components, settings, objects=objects, warnings=issued)
+
+    def _repr_html_(self) -> str:
+        # Showing a fit must not start a test and a band.
+        ready = "The models are fitted. Call summary(), test(), band() or diagnostics()."
+        return html.fragment(context.around(self.provenance, Section("Fit", [ready])))
+
+
+def check_roughness(roughness: Roughness) -> Roughness:
+    """Return a valid rule or bound."""
+    if isinstance(roughness, str):
+        check_choice("roughness, if not a number,", roughness, ("auto", "plug-in"))
+        return roughness
+    return check_number("roughness", roughness, 0)
+
+
+def _band_settings(level: float, at: object, wanted: Target, bound: Roughness) -> dict[str, Any]:
+    return {
+        "level": level,
+        "at": None if at is None else wanted.doses.tolist(),
+        "target": wanted.name,
+        "reference": wanted.reference,
+        "roughness": bound,
+    }
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """`fit`: from the user's data and options to fitted nuisances."""
 
+import math
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any, Literal
 
 from causaldose.api.fit import Fit
+from causaldose.api.provenance import Provenance, extended, objects_among
 from causaldose.api.recipes import RECIPES, FromRecipe, given
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.errors import DataError, recorded_warnings
@@ -14,8 +16,10 @@ from causaldose.core.options import check_choice, check_count, check_number
 from causaldose.core.parallel import Runner, count_workers, one_thread
 from causaldose.core.registry import resolve
 from causaldose.core.seeds import Seed, as_seed
+from causaldose.data.exclude import parse_range
 from causaldose.data.prepare import prepare
 from causaldose.inference.crossfit import Plan, fit_nuisances
+from causaldose.inference.diagnostics.alerts import review
 from causaldose.inference.ratio import MaxRatio
 
 _PARALLEL_ROWS = 5_000  # below this, threads cost more than they save
@@ -88,6 +92,11 @@ def fit(
     DataError
         If the data cannot be analyzed as given.
 
+    Warns
+    -----
+    OverlapWarning
+        If overlap is poor, or the covariates nearly determine the dose.
+
     Examples
     --------
     >>> import numpy as np
@@ -130,9 +139,34 @@ def fit(
         workers = workers or count_workers(-1 if len(sample) >= _PARALLEL_ROWS else 1)
         with one_thread():
             fitting = fit_nuisances(sample, plan, seed, Runner(workers, progress))
-    return Fit(
-        data=record, seed=seed, recipe=recipe, warnings=tuple(issued), plan=plan, fitting=fitting
+            review(fitting, record)
+    ends = [end if math.isfinite(end) else None for end in parse_range(exposure_range)]
+    settings = {
+        "repeats": plan.repeats,
+        "grid": plan.grid,
+        "max_ratio": plan.max_ratio,
+        "exposure_range": None if exposure_range is None else ends,
+        "missing": missing,
+        "seed": seed,
+    }
+    objects = objects_among(
+        data=data,
+        outcome=outcome,
+        exposure=exposure,
+        covariates=None if data is not None and _are_names(covariates) else covariates,
+        weights=weights,
+        cluster=cluster,
+        outcome_learner=outcome_learner,
+        exposure_learner=exposure_learner,
+        folds=folds,
     )
+    start = Provenance(data=record, settings={"recipe": recipe}, warnings=record.warnings)
+    provenance = extended(start, plan.components, settings, objects=objects, warnings=issued)
+    return Fit(seed=seed, recipe=recipe, provenance=provenance, plan=plan, fitting=fitting)
+
+
+def _are_names(covariates: object) -> bool:
+    return isinstance(covariates, list | tuple) and all(isinstance(x, str) for x in covariates)
 
 
 def _scheme(folds: object) -> Component[FoldScheme]:

@@ -1,47 +1,182 @@
 """The results of tests, bands and effect sizes."""
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from causaldose.core.sample import DataRecord
+from causaldose.api.provenance import Provenance
 from causaldose.inference.band.engine import Envelope
+from causaldose.inference.diagnostics.doses import Histogram
 from causaldose.inference.effect import Spread
 from causaldose.inference.nulltest import Decision
+from causaldose.report import context, findings, frames, html, plots
+from causaldose.report.blocks import Section, as_text
+from causaldose.report.document import document, plain
 
-
-@attrs.frozen(kw_only=True)
-class Provenance:
-    """Everything behind a result: data, settings, the components' suppliers, and warnings."""
-
-    data: DataRecord
-    settings: dict[str, Any]
-    distributions: dict[str, str | None]
-    warnings: tuple[str, ...]
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class TestResult(Decision):
-    """The outcome of a test."""
+    """The outcome of `Fit.test`.
+
+    Attributes
+    ----------
+    statistic : float
+        The paper's Psi, in the outcome's units. For a class with several members, such as
+        "adaptive", it is that of the most significant one.
+    pvalue : float
+        (1 + draws at least as large as the statistic) / (1 + draws), so never 0.
+    null_distribution : numpy.ndarray
+        The bootstrap draws, on the statistic's scale.
+    member : str or None
+        The most significant member of a class with several.
+    null : str
+        "flat", "linear", or "given" for a function of the dose.
+    details : dict
+        What the class and the estimator report, such as kappa or the targeting steps.
+    provenance : Provenance
+        The data, settings, versions and warnings behind the result.
+    """
 
     __test__ = False  # not a pytest case
 
     null: str
     provenance: Provenance = attrs.field(repr=False)
 
+    @property
+    def n_resamples(self) -> int:
+        """The number of bootstrap draws."""
+        return len(self.null_distribution)
+
+    @property
+    def pvalue_error(self) -> float:
+        """The p-value's Monte Carlo standard error, sqrt(p (1 - p) / draws)."""
+        return math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_resamples)
+
+    def summary(self) -> str:
+        """The finding in plain words."""
+        return as_text(self._sections())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the null distribution with the statistic marked, on `ax` or a new figure."""
+        return plots.null_distribution(self, ax)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row: function_class, statistic, pvalue, pvalue_error, member, null."""
+        return frames.of_tests([self])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result and its provenance, ready for JSON. The draws are left out."""
+        return document(self._numbers(), self.provenance)
+
+    def _numbers(self) -> dict[str, Any]:
+        names = "statistic", "pvalue", "pvalue_error", "n_resamples", "null", "member", "details"
+        return {name: getattr(self, name) for name in names}
+
+    def _sections(self) -> list[Section]:
+        return context.around(self.provenance, findings.of_test(self), details=self.details)
+
+    def _repr_html_(self) -> str:
+        return html.fragment(self._sections())
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Band(Envelope):
-    """A simultaneous confidence band."""
+    """A simultaneous confidence band, from `Fit.band`.
+
+    For other doses, call `fit.band(at=doses)` with the same options. The confidence set does not
+    depend on `at`, so that is this same band, evaluated exactly.
+
+    Attributes
+    ----------
+    dose, estimate, lower, upper : numpy.ndarray
+        The doses, a smooth estimate at each, and the band's limits.
+    level : float
+        The chance that the band holds the whole curve, if that is no rougher than `roughness`.
+    roughness : float
+        The bound on the integral of the squared second derivative, the dose scaled to [0, 1].
+    roughness_rule : str
+        Where the bound came from: "auto", "plug-in" or "given".
+    target : str
+        "centered", "curve", "contrast" or "slope".
+    reference : float or None
+        The dose that a contrast compares with.
+    histogram : Histogram
+        The observed doses, as `edges` and `counts`.
+    details : dict
+        What the class and the estimator report, and the dose's scale.
+    provenance : Provenance
+        The data, settings, versions and warnings behind the result.
+    """
 
     target: str
     reference: float | None
     roughness_rule: str
+    histogram: Histogram = attrs.field(repr=False)
     provenance: Provenance = attrs.field(repr=False)
+
+    def summary(self) -> str:
+        """What the band shows and what it assumes, in plain words."""
+        return as_text(self._sections())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the band over a histogram of the dose, on `ax` or a new figure."""
+        return plots.band(self, ax)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a dose: dose, estimate, lower, upper."""
+        columns = {name: getattr(self, name) for name in ("dose", "estimate", "lower", "upper")}
+        return frames.to_frame(columns, self.provenance.data)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The band and its provenance, ready for JSON."""
+        return document(plain(self), self.provenance)
+
+    def _sections(self) -> list[Section]:
+        return context.around(self.provenance, findings.of_band(self), details=self.details)
+
+    def _repr_html_(self) -> str:
+        return html.fragment(self._sections())
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class EffectSize(Spread):
-    """The standard deviation of the curve, with its interval."""
+    """The standard deviation of the curve over the observed doses, from `Fit.effect_size`.
+
+    Attributes
+    ----------
+    estimate, lower, upper : float
+        The standard deviation and its interval, in the outcome's units.
+    level : float
+        The interval's confidence level.
+    provenance : Provenance
+        The data, settings, versions and warnings behind the result.
+    """
 
     provenance: Provenance = attrs.field(repr=False)
+
+    def summary(self) -> str:
+        """The effect's size in plain words."""
+        return as_text(self._sections())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the estimate and its interval, on `ax` or a new figure."""
+        return plots.effect_size(self, ax)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row: estimate, lower, upper, level."""
+        return frames.to_frame([plain(self)], self.provenance.data)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result and its provenance, ready for JSON."""
+        return document(plain(self), self.provenance)
+
+    def _sections(self) -> list[Section]:
+        return context.around(self.provenance, findings.of_effect(self))
+
+    def _repr_html_(self) -> str:
+        return html.fragment(self._sections())

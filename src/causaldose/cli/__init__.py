@@ -5,6 +5,8 @@ from typing import Annotated
 import typer
 
 import causaldose
+from causaldose.cli.analyze import analyze
+from causaldose.cli.compare import compare
 from causaldose.cli.console import Commands, say
 from causaldose.cli.study import study
 
@@ -34,7 +36,8 @@ def _program(
     """Tests and simultaneous confidence bands for causal dose-response curves."""
 
 
-# One line a command: app.command()(function).
+app.command()(analyze)
+app.command()(compare)
 app.command()(study)
 
 

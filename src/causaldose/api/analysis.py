@@ -1,0 +1,96 @@
+"""A whole analysis: what the command line prints, saves and reports."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from causaldose.api.diagnostics import Diagnostics
+from causaldose.api.provenance import Provenance
+from causaldose.api.results import Band, EffectSize, TestResult
+from causaldose.core.errors import EmptyBandError
+from causaldose.core.files import write_atomically
+from causaldose.report import checks, context, findings, html, plots
+from causaldose.report.blocks import Section, as_text
+from causaldose.report.document import document, dumps
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Analysis:
+    """A test, a band, the effect's size and the diagnostics, from `Fit.analyze` or `load_result`.
+
+    It holds none of the data's rows, so it stays small.
+
+    Attributes
+    ----------
+    test : TestResult
+        The test.
+    band : Band or None
+        The band, or None if the confidence set is empty.
+    no_band : str or None
+        Why there is no band.
+    effect_size : EffectSize
+        The curve's standard deviation.
+    diagnostics : Diagnostics
+        Overlap, balance and the learners' losses.
+    command : str or None
+        The shell command that reproduces it, if it came from the command line.
+    provenance : Provenance
+        The data, settings, versions and warnings behind it. Its parts share this one.
+    """
+
+    test: TestResult
+    band: Band | None
+    no_band: str | None = attrs.field(repr=False)
+    effect_size: EffectSize
+    diagnostics: Diagnostics
+    command: str | None = attrs.field(default=None, repr=False)
+    provenance: Provenance = attrs.field(repr=False)
+
+    def summary(self) -> str:
+        """The findings in plain words."""
+        return as_text(self._sections())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the band, or the reason that there is none, on `ax` or a new figure."""
+        if self.band is None:
+            return plots.no_band(str(self.no_band), self.provenance.data, ax)
+        return self.band.plot(ax)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The band's table. Raises `EmptyBandError` if there is no band."""
+        if self.band is None:
+            raise EmptyBandError(self.no_band)
+        return self.band.to_frame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as `save` and `causaldose analyze --json` write it."""
+        body = attrs.asdict(self, recurse=False, filter=lambda f, _: f.name != "provenance")
+        body["test"] = {**self.test._numbers(), "null_distribution": self.test.null_distribution}
+        return document(body, self.provenance)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON that `load_result` reopens."""
+        write_atomically(path, dumps(self.to_dict()))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: findings, plots, diagnostics and assumptions."""
+        write_atomically(path, html.page(self))
+
+    def _sections(self) -> list[Section]:
+        return context.around(
+            self.provenance,
+            findings.of_test(self.test),
+            findings.of_effect(self.effect_size),
+            findings.of_curve(self),
+            checks.in_brief(self.diagnostics),
+            context.CAUSAL_READING,
+            details=self.test.details,
+        )
+
+    def _repr_html_(self) -> str:
+        return html.fragment(self._sections())

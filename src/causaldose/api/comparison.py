@@ -1,0 +1,42 @@
+"""One fit under several function classes."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from causaldose.api.provenance import Provenance, merged
+from causaldose.api.results import TestResult
+from causaldose.core.errors import OptionError
+from causaldose.core.registry import resolve
+from causaldose.core.seeds import Seed, as_seed
+
+if TYPE_CHECKING:
+    from causaldose.api.fit import Fit
+
+DEFAULT_CLASSES = tuple(
+    f"causaldose:{name}" for name in ("adaptive", "sobolev", "indicator", "monotone")
+)
+
+
+def run_each(fit: "Fit", classes: object, *, rng: Seed = None, **options: Any) -> list[TestResult]:
+    """Test under each class, with one seed. A misspelled class is refused before any runs."""
+    if classes is None:
+        classes = DEFAULT_CLASSES
+    elif isinstance(classes, str) or not isinstance(classes, Iterable):
+        classes = [classes]
+    components = [resolve("function-class", spec) for spec in classes]
+    if not components:
+        raise OptionError("There are no function classes to compare. Name at least one.")
+    seed = None if rng is None else as_seed(rng)
+    return [fit.test(function_class=each, rng=seed, **options) for each in components]
+
+
+def shared_provenance(tests: list[TestResult]) -> Provenance:
+    """What the tests have in common, which is all but the class."""
+    whole = merged([test.provenance for test in tests])
+    return attrs.evolve(
+        whole,
+        settings={k: v for k, v in whole.settings.items() if k != "function_class"},
+        objects=tuple(name for name in whole.objects if name != "function_class"),
+    )

@@ -1,0 +1,106 @@
+"""The answer to "can I trust it?"."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import attrs
+
+from causaldose.api.provenance import Provenance
+from causaldose.core.options import check_choice
+from causaldose.inference.diagnostics.findings import Findings
+from causaldose.report import checks, context, frames, html, plots
+from causaldose.report.blocks import Section, as_text
+from causaldose.report.document import document, plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_PLOTS = {"overlap": plots.overlap, "balance": plots.balance, "dose": plots.dose_by_outcome}
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Diagnostics(Findings):
+    """Overlap, balance and the learners' losses, from `Fit.diagnostics`. All heed the weights.
+
+    Attributes
+    ----------
+    effective_n : float
+        Kish's effective sample size, under the density ratio times any sampling weights.
+    ratio : Quantiles
+        The ratio as used: `min`, `p05`, `p25`, `median`, `p75`, `p95` and `max`.
+    cap : float or None
+        Where the ratio was truncated.
+    share_truncated : float
+        The share of the sample whose ratio was above the cap.
+    along_dose : tuple
+        For each of up to eight bins of the dose, and each large mass point: `low`, `high`, `n`,
+        `effective_n` and `ratio`.
+    balance : tuple
+        For each covariate, with categories as indicators: `covariate`, and its correlation with
+        the dose `before` and `after` weighting by the ratio.
+    learners : tuple
+        For both learners and each member of a stack: `role`, `learner`, `loss`, `weight` (None
+        for the learner itself) and `in_sample`.
+    outcome_variance : float
+        The loss of a constant prediction, for comparison.
+    dose_by_outcome : tuple
+        The dose's distribution in each group of the outcome.
+    pvalue_error : float
+        The Monte Carlo standard error of the test's p-value.
+    provenance : Provenance
+        The data, settings, versions and warnings behind the result.
+    """
+
+    pvalue_error: float
+    provenance: Provenance = attrs.field(repr=False)
+
+    def summary(self) -> str:
+        """Every diagnostic in plain words."""
+        return as_text(self._sections())
+
+    def plot(
+        self, ax: "Axes | None" = None, *, kind: Literal["overlap", "balance", "dose"] = "overlap"
+    ) -> "Axes":
+        """Draw on `ax` or a new figure.
+
+        Parameters
+        ----------
+        kind
+            "overlap" for the ratio and the effective sample size along the dose, "balance" for
+            the covariates' correlations with the dose, or "dose" for violins of the dose by
+            outcome group.
+        """
+        check_choice("kind", kind, list(_PLOTS))
+        return _PLOTS[kind](self, ax)
+
+    def to_frame(
+        self, *, kind: Literal["overlap", "balance", "learners"] = "overlap"
+    ) -> "pd.DataFrame":
+        """One table.
+
+        Parameters
+        ----------
+        kind
+            "overlap" for `along_dose`, "balance" or "learners".
+        """
+        check_choice("kind", kind, ("overlap", "balance", "learners"))
+        data = self.provenance.data
+        if kind == "balance":
+            return frames.to_frame(plain(self.balance), data, ["covariate", "before", "after"])
+        if kind == "learners":
+            return frames.to_frame(plain(self.learners), data)
+        rows = plain(self.along_dose)
+        for row in rows:
+            row.update({f"ratio_{name}": value for name, value in row.pop("ratio").items()})
+        return frames.to_frame(rows, data)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The diagnostics and their provenance, ready for JSON."""
+        return document(plain(self), self.provenance)
+
+    def _sections(self) -> list[Section]:
+        parts = checks.of_overlap, checks.of_balance, checks.of_learners, checks.of_resampling
+        return context.around(self.provenance, *(part(self) for part in parts))
+
+    def _repr_html_(self) -> str:
+        return html.fragment(self._sections())

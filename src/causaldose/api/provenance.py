@@ -1,0 +1,104 @@
+"""The record that every result carries of how it came about."""
+
+import functools
+import platform
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+
+from causaldose.core.component import Component
+from causaldose.core.sample import DataRecord
+
+_PACKAGES = (
+    "causaldose",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "lightgbm",
+    "cvxpy",
+    "clarabel",
+    "pandas",
+)
+
+
+@functools.cache
+def _versions() -> tuple[tuple[str, str], ...]:
+    from importlib import metadata
+
+    installed = ((name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES)
+    found = ((name, package.version) for name, package in installed if package is not None)
+    return ("python", platform.python_version()), *found
+
+
+@attrs.frozen(kw_only=True)
+class Provenance:
+    """Everything behind a result.
+
+    Attributes
+    ----------
+    data
+        The columns used, and the rows left out with the reasons.
+    settings
+        Every option, with defaults filled in and components by name.
+    objects
+        The arguments that were Python objects, which `settings` and `data` can only label.
+    distributions
+        The version of each installed package that supplied a component.
+    versions
+        Those of Python and of the numerical libraries.
+    warnings
+        What was warned of along the way.
+    """
+
+    data: DataRecord
+    settings: dict[str, Any] = attrs.field(factory=dict)
+    objects: tuple[str, ...] = ()
+    distributions: dict[str, str | None] = attrs.field(factory=dict)
+    versions: dict[str, str] = attrs.field(factory=lambda: dict(_versions()))
+    warnings: tuple[str, ...] = ()
+
+
+def extended(
+    base: Provenance,
+    components: Iterable[Component[Any]],
+    settings: dict[str, Any],
+    *,
+    objects: Iterable[str],
+    warnings: Iterable[str],
+) -> Provenance:
+    """`base`, and one more step of the analysis."""
+    components = list(components)
+    step = Provenance(
+        data=base.data,
+        settings={**{c.kind.replace("-", "_"): c.label for c in components}, **settings},
+        objects=tuple(objects),
+        distributions={
+            part.distribution: part.version
+            for component in components
+            for part in component.with_parts()
+            if part.distribution
+        },
+        warnings=tuple(warnings),
+    )
+    return merged([base, step])
+
+
+def merged(records: list[Provenance]) -> Provenance:
+    """The provenance of several results of one fit, taken together."""
+    return attrs.evolve(
+        records[0],
+        settings={k: v for record in records for k, v in record.settings.items()},
+        objects=tuple(dict.fromkeys(name for record in records for name in record.objects)),
+        distributions={k: v for record in records for k, v in record.distributions.items()},
+        warnings=tuple(dict.fromkeys(text for record in records for text in record.warnings)),
+    )
+
+
+def objects_among(**arguments: object) -> list[str]:
+    """The names of the arguments that text and numbers cannot spell."""
+
+    def spelled(value: object) -> bool:
+        return value is None or isinstance(value, str | int)
+
+    return [name for name, value in arguments.items() if not spelled(value)]

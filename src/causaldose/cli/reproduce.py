@@ -1,0 +1,24 @@
+"""The shell command that repeats a run."""
+
+import shlex
+
+import typer
+
+# Output flags would overwrite the results being checked; the others cannot change a result.
+_LEFT_OUT = ("--json", "--report", "--plot", "--csv", "--jobs", "--progress", "--seed")
+
+
+def command(context: typer.Context, seed: int) -> str:
+    """The flags that were given, and the seed, quoted for a POSIX shell."""
+    file = context.params["file"]
+    parts = ["causaldose", str(context.info_name), shlex.quote("./" * file.startswith("-") + file)]
+    for parameter in context.command.params:
+        flag, value = parameter.opts[0], context.params.get(str(parameter.name))
+        if (
+            flag.startswith("--")
+            and flag not in _LEFT_OUT
+            and value not in (None, parameter.default)
+        ):
+            for item in value if isinstance(value, tuple | list) else [value]:
+                parts += [flag, shlex.quote(str(item))]
+    return " ".join([*parts, "--seed", str(seed)])

@@ -1,0 +1,155 @@
+"""The flags that `analyze` and `compare` share: the file, how to read it, and the fit."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import attrs
+from typer import Argument, Option
+
+from causaldose.api.fit import Fit
+from causaldose.api.fitting import fit
+from causaldose.cli import values
+
+_READING = ("encoding", "delimiter", "decimal", "thousands", "header_row", "sheet")
+_FITTING = (
+    "outcome",
+    "exposure",
+    "weights",
+    "cluster",
+    "missing",
+    "recipe",
+    "outcome_learner",
+    "exposure_learner",
+    "repeats",
+    "progress",
+)
+_NUMBERS_OR_WORDS = ("folds", "grid", "max_ratio")
+
+
+def flag(metavar: str, description: str, *names: str) -> Any:
+    """An option whose default, the Python function's own, is told in its description."""
+    return Option(*names, metavar=metavar, help=description, show_default=False)
+
+
+@attrs.frozen(kw_only=True)
+class Source:
+    """The arguments of `read_table` and `fit`, as the command line gives them."""
+
+    file: Annotated[
+        str, Argument(metavar="FILE", help="CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS.")
+    ]
+    outcome: Annotated[str, flag("COLUMN", "The outcome, continuous or binary.")]
+    exposure: Annotated[str, flag("COLUMN", "The dose.")]
+    covariates: Annotated[
+        list[str] | None,
+        flag("A,B,C", "What to adjust for. Quote a name with a comma: 'age,\"weight, kg\"'."),
+    ] = None
+    categorical: Annotated[
+        list[str] | None, flag("A,B", "Numeric covariates to treat as categories.")
+    ] = None
+    weights: Annotated[str | None, flag("COLUMN", "Sampling weights.")] = None
+    cluster: Annotated[str | None, flag("COLUMN", "Cluster labels.")] = None
+    exposure_range: Annotated[
+        str | None, flag("LOW,HIGH", "Leave out other doses. Either end may be empty.")
+    ] = None
+    missing: Annotated[
+        str | None, flag("raise|drop", "Refuse missing values (default), or drop their rows.")
+    ] = None
+    seed: Annotated[
+        int | None, flag("N", "Fixes everything. By default one is drawn and shown.")
+    ] = None
+    recipe: Annotated[str | None, flag("default|paper", "A named set of defaults.")] = None
+    outcome_learner: Annotated[
+        str | None, flag("NAME", "Such as stack (default), glm or lightgbm.")
+    ] = None
+    exposure_learner: Annotated[
+        str | None, flag("NAME", "Such as stack (default), normal or randomized.")
+    ] = None
+    folds: Annotated[
+        str | None, flag("N|NAME", "Cross-fitting folds, where 1 means none, or a scheme.")
+    ] = None
+    repeats: Annotated[int | None, flag("N", "How many times to cross-fit.")] = None
+    grid: Annotated[
+        str | None, flag("N|exact", "About how many doses to predict every row at.")
+    ] = None
+    max_ratio: Annotated[
+        str | None, flag("auto|none|X", "Where to truncate the density ratio.")
+    ] = None
+    jobs: Annotated[int | None, flag("N", "Threads; -1 for every core.", "--jobs", "--n-jobs")] = (
+        None
+    )
+    progress: Annotated[
+        bool | None,
+        Option(
+            "--progress/--no-progress",
+            help="By default, shown for slow work on a terminal.",
+            show_default=False,
+        ),
+    ] = None
+    encoding: Annotated[str | None, flag("NAME", "The file's text encoding, such as cp1250.")] = (
+        None
+    )
+    delimiter: Annotated[
+        str | None, flag("CHAR", "The character between fields, or tab or space.")
+    ] = None
+    decimal: Annotated[str | None, flag("CHAR", "The decimal mark.")] = None
+    thousands: Annotated[str | None, flag("CHAR", "The thousands separator.")] = None
+    header_row: Annotated[
+        int | None, flag("N", "The line with the column names, counted from 1.")
+    ] = None
+    sheet: Annotated[str | None, flag("NAME|N", "The workbook's sheet.")] = None
+    na_values: Annotated[
+        list[str] | None, flag("A,B", "More marks for a missing value, such as -99.")
+    ] = None
+
+    def fit(self) -> Fit:
+        """Read the columns that have a role, and fit."""
+        from causaldose.data.read import read_table
+
+        options = self._given(_FITTING)
+        for name, text in self._given(_NUMBERS_OR_WORDS).items():
+            # For folds, "none" is a scheme's name.
+            options[name] = (
+                text if name != "max_ratio" and text.isalpha() else values.number_or_word(text)
+            )
+        if self.exposure_range is not None:
+            options["exposure_range"] = values.dose_range(self.exposure_range)
+        covariates = values.items("--covariates", self.covariates or ())
+        categorical = values.items("--categorical", self.categorical or ())
+        roles = [self.outcome, self.exposure, *covariates, self.weights, self.cluster]
+        table = read_table(
+            self.file,
+            columns=dict.fromkeys(name for name in roles if name is not None),
+            na_values=values.items("--na-values", self.na_values) if self.na_values else None,
+            **self._given(_READING),
+        )
+        return fit(
+            table,
+            covariates=covariates,
+            categorical=categorical,
+            n_jobs=self.jobs,
+            rng=self.seed,
+            **options,
+        )
+
+    def _given(self, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def with_source(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `Source` in place of the command's parameter `source`."""
+    shared = inspect.signature(Source).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "source"]
+    # In the help, the flags that few people need come last.
+    split = list(shared).index("recipe")
+    ordered = [*list(shared.values())[:split], *own, *list(shared.values())[split:]]
+
+    @functools.wraps(command)
+    def spliced(**arguments: Any) -> None:
+        command(source=Source(**{name: arguments.pop(name) for name in shared}), **arguments)
+
+    spliced.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
+    spliced.__annotations__ = {parameter.name: parameter.annotation for parameter in ordered}
+    return spliced

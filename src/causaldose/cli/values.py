@@ -1,0 +1,73 @@
+"""From a flag's text to the value that the Python option takes."""
+
+import csv
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from causaldose.core.errors import OptionError
+
+
+def items(flag: str, texts: Iterable[str]) -> list[str]:
+    """The items of a repeatable, comma-separated flag. Double quotes protect commas, as in CSV."""
+    found: list[str] = []
+    for text in texts:
+        try:
+            rows = list(csv.reader([text], skipinitialspace=True, strict=True))
+        except csv.Error:
+            raise OptionError(
+                f"Cannot read {flag} {text!r}. Separate items with commas, and put double quotes "
+                "around one that holds a comma: 'age,\"weight, kg\"'."
+            ) from None
+        found += [item.strip() for row in rows for item in row if item.strip()]
+    return found
+
+
+def components(texts: Iterable[str]) -> list[str]:
+    """The components of a repeatable flag, split at the commas outside brackets and quotes."""
+    found = []
+    for text in texts:
+        depth, current = 0, ""
+        for token in re.findall(r"""'[^']*'|"[^"]*"|.""", text, re.DOTALL):
+            depth += (token == "(") - (token == ")")
+            if token == "," and depth == 0:
+                found.append(current)
+                current = ""
+            else:
+                current += token
+        found.append(current)
+    return [each.strip() for each in found if each.strip()]
+
+
+def number_or_word(text: str) -> Any:
+    """A number if the text is one, None for "none", and otherwise the text."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return None if text.casefold() == "none" else text
+
+
+def doses(texts: Iterable[str]) -> list[float]:
+    """The doses of --at."""
+    listed = items("--at", texts)
+    try:
+        return [float(item) for item in listed]
+    except ValueError:
+        raise OptionError(f"--at takes doses, as in 0,2.5,10, not {','.join(listed)!r}.") from None
+
+
+def dose_range(text: str) -> tuple[float | None, float | None]:
+    """The ends of --exposure-range."""
+    try:
+        low, high = (
+            None if end.strip().casefold() in ("", "none") else float(end)
+            for end in text.split(",")
+        )
+    except ValueError:
+        raise OptionError(
+            f"--exposure-range takes LOW,HIGH, as in '0,20' or, with an open end, ',20'. "
+            f"Got {text!r}."
+        ) from None
+    return low, high

@@ -1,0 +1,111 @@
+"""The checks that every fit gets, and their warnings. They take time linear in the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from causaldose.core.arrays import Floats, center, mean, spread
+from causaldose.core.errors import OverlapWarning, warn
+from causaldose.core.sample import DataRecord, Sample
+from causaldose.core.scales import mid_ranks
+from causaldose.inference.crossfit import Fitting
+from causaldose.inference.diagnostics.overlap import effective_size, exposure_loss
+
+_DOSE_EXPLAINED = 2 / 3
+_LEAST_EFFECTIVE_SHARE = 0.1
+_LARGE_RATIO, _MOST_LARGE_SHARE = 10, 0.04
+_OUTCOME_EXPLAINED = 0.99
+_FEW_EVENTS = 20
+
+_SCREEN_ROWS = 2_000
+_ROWS_A_PARAMETER = 10
+_MOST_PIECES = 20
+
+_ADVICE = (
+    "The curve then rests on extrapolation by the outcome model, and the p-value and the band can "
+    "be too confident. Look at the diagnostics; restrict exposure_range (--exposure-range) or the "
+    "population to where doses overlap; and drop covariates that predict the dose but cannot "
+    "affect the outcome."
+)
+
+
+def review(fitting: Fitting, record: DataRecord) -> None:
+    """Warn of poor overlap, of an outcome that is all but determined, and of few events."""
+    sample = fitting.nuisances.sample
+    if sign := next(_signs_of_poor_overlap(fitting, record), None):
+        warn(f"Poor overlap: {sign}. {_ADVICE}", OverlapWarning)
+    residual = (sample.outcome - fitting.nuisances.regression) / spread(
+        sample.outcome, sample.weights
+    )
+    if mean(residual**2, sample.weights) < 1 - _OUTCOME_EXPLAINED:
+        overfit = " The learner may also have memorized the rows: use folds=5 (--folds 5)."
+        warn(
+            f"The dose and covariates determine {record.outcome!r} almost exactly (over "
+            f"{_OUTCOME_EXPLAINED:.0%} of its variance). With so little noise, the learners' own "
+            "errors can decide the p-value. Remove any covariate that is computed from the outcome "
+            f"or measured after the exposure.{overfit * (fitting.n_folds == 1)}"
+        )
+    low, high = (np.count_nonzero(sample.outcome == f(sample.outcome)) for f in (np.min, np.max))
+    if low + high == len(sample) and min(low, high) < _FEW_EVENTS:
+        warn(
+            f"The binary outcome {record.outcome!r} has very few events: its rarer value is in "
+            f"{min(low, high)} of {len(sample):,} rows. With fewer than {_FEW_EVENTS}, the p-value "
+            "and the band are unreliable. Get more data, or use a more common outcome."
+        )
+
+
+def _signs_of_poor_overlap(fitting: Fitting, record: DataRecord) -> Iterator[str]:
+    sample, dose = fitting.nuisances.sample, repr(record.exposure)
+    # The screen fits nothing of the user's choosing, so a learner that ignores a covariate cannot
+    # hide it.
+    alone, together = _screen(sample)
+    if alone.max(initial=0) > _DOSE_EXPLAINED:
+        yield (
+            f"the covariate {record.encoded[alone.argmax()]!r} nearly determines {dose} (it "
+            f"explains {alone.max():.0%} of the variation)"
+        )
+    # For jointly normal variables, this function of the mutual information is R squared.
+    predicted = -np.expm1(2 * exposure_loss(fitting.raw_ratio, sample.weights))
+    if (explained := max(predicted, together)) > _DOSE_EXPLAINED:
+        yield (
+            f"the covariates nearly determine {dose} (they explain about {explained:.0%} of the "
+            "variation)"
+        )
+    left = effective_size(sample.weights * fitting.nuisances.ratio)
+    if left < _LEAST_EFFECTIVE_SHARE * effective_size(sample.weights):
+        yield f"the density ratio leaves an effective sample of {left:,.0f} of {len(sample):,} rows"
+    large = fitting.raw_ratio > _LARGE_RATIO
+    share = sample.weights[large].sum() / sample.weights.sum()
+    if share > _MOST_LARGE_SHARE and large.sum() >= 5:
+        yield f"{share:.0%} of the sample has a density ratio above {_LARGE_RATIO}"
+
+
+def _screen(sample: Sample) -> tuple[Floats, float]:
+    """Adjusted R squared of the dose's ranks on steps of each covariate, and on all linearly."""
+    rows = slice(None, None, -(-len(sample) // _SCREEN_ROWS))  # rows are sorted by dose
+    covariates, weights = sample.covariates[rows], sample.weights[rows]
+    ranks = center(mid_ranks(sample.dose[rows], weights), weights)
+    (n, q), size, total = covariates.shape, effective_size(weights), weights @ ranks**2
+    pieces = min(int(size / _ROWS_A_PARAMETER), _MOST_PIECES)
+    if q == 0 or pieces < 2 or np.ptp(ranks) == 0:
+        return np.zeros(q), 0.0
+
+    def adjusted(explained: float, parameters: int) -> float:
+        return float(1 - (1 - explained / total) * (size - 1) / (size - parameters))
+
+    alone = np.empty(q)
+    cuts = np.sort(covariates, axis=0)[np.arange(1, pieces) * n // pieces]
+    for j, column in enumerate(covariates.T):
+        # Counting from both sides gives a much-tied value a step of its own.
+        step = cuts[:, j].searchsorted(column) + cuts[:, j].searchsorted(column, "right")
+        mass, sums = np.bincount(step, weights), np.bincount(step, weights * ranks)
+        steps = mass > 0
+        parameters = min(int(steps.sum()), pieces)
+        alone[j] = adjusted(sums[steps] ** 2 @ (1 / mass[steps]), parameters)
+    if q * _ROWS_A_PARAMETER > size:
+        return alone, 0.0
+    root = np.sqrt(weights)
+    design = center(covariates, weights) * root[:, None]
+    design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
+    fitted = design @ np.linalg.lstsq(design, ranks * root)[0]
+    return alone, adjusted(fitted @ fitted, q + 1)

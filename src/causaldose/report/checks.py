@@ -1,0 +1,125 @@
+"""The diagnostics in plain words."""
+
+from typing import TYPE_CHECKING
+
+import attrs
+
+from causaldose.inference.diagnostics.overlap import Balance
+from causaldose.report import words
+from causaldose.report.blocks import Section, Table
+
+if TYPE_CHECKING:
+    from causaldose.api.diagnostics import Diagnostics
+
+BALANCED = 0.1  # the usual rule of thumb for a correlation
+_MOST_COVARIATES = 20
+
+
+def least_balanced(diagnostics: "Diagnostics") -> list[Balance]:
+    """The covariates worth showing, from the most correlated with the dose."""
+    ordered = sorted(diagnostics.balance, key=lambda b: -max(abs(b.before), abs(b.after)))
+    return ordered[:_MOST_COVARIATES]
+
+
+def in_brief(diagnostics: "Diagnostics") -> Section:
+    """The figures that a summary of the whole analysis has room for."""
+    return Section("Can I trust it?", [_effective_size(diagnostics), _worst_balance(diagnostics)])
+
+
+def of_overlap(diagnostics: "Diagnostics") -> Section:
+    """The ratio's distribution, and the effective sample size overall and along the dose."""
+    ratios = [words.number(value) for value in attrs.astuple(diagnostics.ratio)]
+    bins = [
+        [words.span(b.low, b.high), f"{b.n:,}", f"{b.effective_n:,.0f}", words.number(b.ratio.max)]
+        for b in diagnostics.along_dose
+    ]
+    return Section(
+        "Overlap",
+        [
+            f"{_effective_size(diagnostics)} The ratio is above 1 where a row's dose is unusual "
+            "for its covariates.",
+            Table(["", "min", "5%", "25%", "median", "75%", "95%", "max"], [["ratio", *ratios]]),
+            Table([diagnostics.provenance.data.exposure, "rows", "effective", "max ratio"], bins),
+        ],
+    )
+
+
+def of_balance(diagnostics: "Diagnostics") -> Section:
+    """Each covariate's correlation with the dose, before and after weighting."""
+    parts: list[str | Table] = [_worst_balance(diagnostics)]
+    if shown := least_balanced(diagnostics):
+        rows = [[b.covariate, f"{b.before:z.3f}", f"{b.after:z.3f}"] for b in shown]
+        parts.append(Table(["covariate", "before", "after"], rows))
+    if len(shown) < len(diagnostics.balance):
+        parts.append(f"These are the {len(shown)} most correlated of {len(diagnostics.balance):,}.")
+    return Section("Balance", parts)
+
+
+def of_learners(diagnostics: "Diagnostics") -> Section:
+    """Each learner's loss, and its weight in a stack."""
+    rows = [
+        [
+            item.role if item.weight is None else "",
+            item.learner if item.weight is None else f"- {item.learner}",
+            "in-sample" if item.in_sample else "out-of-fold",
+            words.number(item.loss, 4) if item.role == "outcome" else f"{item.loss:z.4f}",
+            "" if item.weight is None else f"{item.weight:.2f}",
+        ]
+        for item in diagnostics.learners
+    ]
+    in_sample = any(item.in_sample for item in diagnostics.learners)
+    return Section(
+        "Learners",
+        [
+            "The outcome's loss is the mean squared error; a constant would score "
+            f"{words.number(diagnostics.outcome_variance, 4)}. The exposure's is the log loss less "
+            "that of ignoring the covariates. Lower is better."
+            + " Without cross-fitting, in-sample losses flatter the learners."
+            * in_sample,
+            Table(["model", "learner", "measured", "loss", "weight"], rows, labels=3),
+        ],
+    )
+
+
+def of_resampling(diagnostics: "Diagnostics") -> Section:
+    """The p-value's Monte Carlo error."""
+    draws = words.count(diagnostics.provenance.settings["n_resamples"], "draw")
+    return Section(
+        "Resampling",
+        [
+            f"With {draws}, the p-value's Monte Carlo error is "
+            f"{words.probability(diagnostics.pvalue_error, 2)}. More resamples lower it. The split "
+            "into folds also moves the p-value; more repeats lower that."
+        ],
+    )
+
+
+def _effective_size(diagnostics: "Diagnostics") -> str:
+    data = diagnostics.provenance.data
+    weights = "the density ratio" + " and the sampling weights" * (data.weights is not None)
+    if diagnostics.cap is None:
+        truncation = "The ratio was not truncated."
+    else:
+        share = words.number(100 * diagnostics.share_truncated, 2)
+        truncation = f"The cap of {words.number(diagnostics.cap)} truncated {share}% of the ratios."
+    return (
+        f"Weighted by {weights}, the effective sample size is {diagnostics.effective_n:,.0f} of "
+        f"{data.n:,} rows ({diagnostics.effective_n / data.n:.0%}). {truncation}"
+    )
+
+
+def _worst_balance(diagnostics: "Diagnostics") -> str:
+    if not diagnostics.balance:
+        return "There are no covariates to balance."
+    before = max(diagnostics.balance, key=lambda b: abs(b.before))
+    after = max(diagnostics.balance, key=lambda b: abs(b.after))
+    reading = (
+        f"Above {BALANCED}, the adjustment leans on the outcome model."
+        if abs(after.after) > BALANCED
+        else f"Up to {BALANCED} is commonly taken as balanced."
+    )
+    return (
+        f"The largest correlation of a covariate with the dose is {abs(before.before):.2f} before "
+        f"weighting ({before.covariate}) and {abs(after.after):.2f} after ({after.covariate}). "
+        f"{reading}"
+    )

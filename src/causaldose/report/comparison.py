@@ -1,0 +1,58 @@
+"""Several tests of one fit, side by side."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from causaldose.report import context, words
+from causaldose.report.blocks import Section, Table
+
+if TYPE_CHECKING:
+    from causaldose.api.provenance import Provenance
+    from causaldose.api.results import TestResult
+
+CAUTION = (
+    "Caution: choose the function class before you look. Picking the smallest p-value afterwards "
+    "inflates the error rate. For one valid p-value from several classes, test "
+    "\"combine('sobolev', 'indicator', ...)\"."
+)
+
+
+def rows(tests: Sequence["TestResult"]) -> list[dict[str, Any]]:
+    """One record a test."""
+    return [
+        {
+            "function_class": test.provenance.settings["function_class"],
+            "statistic": test.statistic,
+            "pvalue": test.pvalue,
+            "pvalue_error": test.pvalue_error,
+            "member": test.member,
+            "null": test.null,
+        }
+        for test in tests
+    ]
+
+
+def notes(tests: Sequence["TestResult"]) -> list[str]:
+    """What a reader of the table must know."""
+    floored = [test for test in tests if test.pvalue <= 1 / (1 + test.n_resamples)]
+    return [
+        *(f"Some rows have {words.pvalue_phrase(test)}." for test in floored[:1]),
+        "Statistics of different classes are not comparable.",
+        CAUTION,
+    ]
+
+
+def sections(tests: Sequence["TestResult"], shared: "Provenance") -> list[Section]:
+    """The comparison in plain words. `shared` is what the tests have in common."""
+    cells = [
+        [
+            row["function_class"],
+            words.number(row["statistic"], 4),
+            words.probability(row["pvalue"]),
+            words.probability(row["pvalue_error"], 2),
+        ]
+        for row in rows(tests)
+    ]
+    table = Table(["function class", "statistic", "p-value", "Monte Carlo error"], cells)
+    title = f"Tests of a {tests[0].null} curve"
+    return context.around(shared, Section(title, [table, *notes(tests)]))

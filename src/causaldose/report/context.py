@@ -1,0 +1,104 @@
+"""What stands behind a result, in plain words: data, method, warnings and assumptions."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from causaldose.report import words
+from causaldose.report.blocks import Section
+
+if TYPE_CHECKING:
+    from causaldose.api.provenance import Provenance
+
+_MOST_NAMES = 15
+_METHOD = (
+    "recipe",
+    "outcome_learner",
+    "exposure_learner",
+    "folds",
+    "repeats",
+    "function_class",
+    "estimator",
+    "bootstrap",
+    "seed",
+)
+
+ASSUMPTIONS = {
+    "No unmeasured confounding": (
+        "The covariates include every common cause of the dose and the outcome, and none of them "
+        "is an effect of the dose. The data cannot check this."
+    ),
+    "Positivity": (
+        "Every dose in the range is possible whatever the covariates. The overlap and balance "
+        "diagnostics bear on this."
+    ),
+    "Consistency and no interference": (
+        "A dose means the same thing however it came about, and one unit's dose does not change "
+        "another's outcome."
+    ),
+    "Adequate models and sampling": (
+        "The outcome and exposure models are both close to the truth, the rows (or clusters) are "
+        "independent, and leaving out any rows did not select on the outcome."
+    ),
+}
+CAUSAL_READING = Section(
+    "Is it causal?",
+    [
+        "Only if the covariates include every common cause of the dose and the outcome, every dose "
+        "is possible whatever the covariates, and one unit's dose does not affect another's "
+        "outcome."
+    ],
+)
+
+
+def around(
+    provenance: "Provenance", *body: Section, details: Mapping[str, Any] | None = None
+) -> list[Section]:
+    """`body`, with the data before it, and the method and the warnings after it."""
+    return [of_data(provenance), *body, of_method(provenance, details), of_warnings(provenance)]
+
+
+def of_data(provenance: "Provenance") -> Section:
+    """The columns and rows that were used."""
+    data = provenance.data
+    parts = [words.rows_used(data)]
+    if data.covariates:
+        rest = len(data.covariates) - _MOST_NAMES
+        more = f" and {rest:,} more" if rest > 0 else ""
+        parts.append(f"Adjusted for {', '.join(data.covariates[:_MOST_NAMES])}{more}.")
+    else:
+        parts.append("Not adjusted for any covariate, so causal only if the dose was randomized.")
+    if data.weights is not None:
+        parts.append(f"Weighted by {data.weights}.")
+    if data.cluster is not None:
+        parts.append(f"Clustered by {data.cluster} ({data.n_clusters:,} clusters).")
+    return Section(f"Effect of {data.exposure} on {data.outcome}", parts)
+
+
+def of_method(provenance: "Provenance", details: Mapping[str, Any] | None = None) -> Section:
+    """The components and the seed, and the single values among the components' `details`."""
+    settings = provenance.settings
+    chosen = {key: settings[key] for key in _METHOD if key in settings}
+    if settings.get("resampling_seed", settings["seed"]) != settings["seed"]:
+        chosen["resampling_seed"] = settings["resampling_seed"]
+    parts = [_listing(chosen)]
+    if single := {k: v for k, v in (details or {}).items() if isinstance(v, str | int | float)}:
+        parts.append(_listing(single))
+    suppliers = (
+        f"{name} {version or ''}".strip() for name, version in provenance.distributions.items()
+    )
+    if provenance.distributions:
+        parts.append(f"Components from {', '.join(suppliers)}.")
+    return Section("Method", parts)
+
+
+def of_warnings(provenance: "Provenance") -> Section:
+    """What was warned of along the way."""
+    return Section("Warnings", [f"Warning: {text}" for text in provenance.warnings])
+
+
+def _listing(values: Mapping[str, Any]) -> str:
+    text = "; ".join(
+        f"{key.replace('_', ' ')}: {words.number(value, 4) if isinstance(value, float) else value}"
+        for key, value in values.items()
+    )
+    return f"{text[:1].upper()}{text[1:]}."

@@ -1,0 +1,160 @@
+"""The test, the band and the effect size in plain words."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from causaldose.report import words
+from causaldose.report.blocks import Section, Table
+
+if TYPE_CHECKING:
+    from causaldose.api.analysis import Analysis
+    from causaldose.api.results import Band, EffectSize, TestResult
+
+_SHOWN_DOSES, _ALL_SHOWN_UP_TO = 7, 12
+
+# For each null: the question, what a small p-value says, and what a large one does not show.
+_NULLS = {
+    "flat": ("Is the curve flat?", "changes with", "the dose has no effect"),
+    "linear": ("Is the curve a straight line?", "is not linear in", "the curve is straight"),
+    "given": (
+        "Does the curve have the given shape?",
+        "departs from the given curve in",
+        "the given curve is right",
+    ),
+}
+_EVIDENCE = ((0.01, "strong evidence"), (0.05, "evidence"), (0.1, "only weak evidence"))
+
+_ROUGHNESS_RULES = {
+    "auto": "That bound is an upper estimate from the data.",
+    "given": "That bound was given, not estimated.",
+    "plug-in": "That bound is the paper's plug-in one, with which the band can badly undercover.",
+}
+_GO_BY_TEST = "Go by the test for whether there is an effect."
+_WIDER_THAN_SET = (
+    "a band is the envelope of the curves that pass the test, and it also holds some that fail"
+)
+
+
+def verdict(test: "TestResult") -> str:
+    """The test's finding in one sentence."""
+    data = test.provenance.data
+    strength = next((s for limit, s in _EVIDENCE if test.pvalue <= limit), "no clear evidence")
+    claim = f"the {words.mean_outcome(data)} {_NULLS[test.null][1]} {data.exposure}"
+    return f"There is {strength} that {claim}."
+
+
+def of_test(test: "TestResult") -> Section:
+    """The finding, the p-value and the statistic."""
+    question, _, unproven = _NULLS[test.null]
+    caveat = f" That does not show that {unproven}." if test.pvalue > 0.05 else ""
+    member = f", from the most significant member ({test.member})" if test.member else ""
+    return Section(
+        question,
+        [
+            verdict(test) + caveat,
+            f"{words.pvalue_phrase(test)}.",
+            f"The statistic is {words.number(test.statistic, 4)} in the outcome's units{member}.",
+        ],
+    )
+
+
+def of_effect(effect: "EffectSize") -> Section:
+    """The curve's standard deviation and its interval."""
+    estimate, lower, upper = words.aligned(
+        [effect.estimate, effect.lower, effect.upper], effect.upper
+    )
+    return Section(
+        "How large is the effect?",
+        [
+            f"Over the doses in the data, the curve has a standard deviation of {estimate} in the "
+            f"outcome's units ({words.percent(effect.level)} interval {lower} to {upper}). A flat "
+            "curve has 0."
+        ],
+    )
+
+
+def of_band(band: "Band", test: "TestResult | None" = None) -> Section:
+    """What the band bounds and assumes, some of its rows, and how it squares with `test`."""
+    level = words.percent(band.level)
+    return Section(
+        f"The curve, with a {level} simultaneous band",
+        [
+            f"The estimate is the {words.target_phrase(band)}. With {level} confidence, the band "
+            "holds it at every dose at once.",
+            _excerpt(band),
+            _roughness(band),
+            *_flatness(band, test),
+        ],
+    )
+
+
+def of_curve(analysis: "Analysis") -> Section:
+    """An analysis's band, or why it has none."""
+    if analysis.band is None:
+        return Section("There is no band", [f"{analysis.no_band} The test is not affected."])
+    return of_band(analysis.band, analysis.test)
+
+
+def _excerpt(band: "Band") -> Table:
+    rows = np.argsort(band.dose, kind="stable")
+    if len(rows) > _ALL_SHOWN_UP_TO:
+        # Halfway between even steps and quantiles, so that a long tail does not take every row.
+        below = np.cumsum([0, *band.histogram.counts])
+        position = np.interp(band.dose[rows], band.histogram.edges, below / below[-1])
+        position += np.linspace(0, 1, len(rows))
+        wanted = np.linspace(position[0], position[-1], _SHOWN_DOSES)
+        rows = rows[np.unique(np.searchsorted(position, wanted))]
+    unit = float(np.median(band.upper - band.lower) or np.max(band.upper - band.lower))
+    dose = band.dose[rows].tolist()
+    columns = [
+        [words.number(x, 10) for x in dose]
+        if len(band.dose) <= _ALL_SHOWN_UP_TO
+        else words.aligned(dose, float(np.ptp(dose))),
+        *(words.aligned(x[rows].tolist(), unit) for x in (band.estimate, band.lower, band.upper)),
+    ]
+    header = [band.provenance.data.exposure, "estimate", "lower", "upper"]
+    return Table(header, list(zip(*columns, strict=True)), labels=0)
+
+
+def _roughness(band: "Band") -> str:
+    bent = ", logarithmically because it is skewed" * bool(band.details["scale"].get("bend"))
+    return (
+        f"The band assumes a roughness of at most {words.number(band.roughness, 4)}: the integral "
+        f"of the curve's squared second derivative, with the dose scaled to [0, 1]{bent}. "
+        f"{_ROUGHNESS_RULES[band.roughness_rule]} A rougher curve, such as one with a jump or a "
+        "narrow bump, can leave the band; set a larger roughness to allow for that."
+    )
+
+
+def _flatness(band: "Band", test: "TestResult | None") -> list[str]:
+    if band.target == "curve":
+        holds_flat = band.lower.max() <= band.upper.min()
+    else:
+        holds_flat = band.lower.max() <= 0 <= band.upper.min()
+    if test is None or test.null != "flat":
+        if holds_flat:
+            return [
+                "At these doses the band contains a flat curve. The test may still reject it: "
+                f"{_WIDER_THAN_SET}."
+            ]
+        return ["The band excludes a flat curve."]
+    alpha = words.probability(1 - band.level)
+    rejects = test.pvalue <= 1 - band.level + 1e-12
+    if rejects and holds_flat:
+        return [
+            f"The band contains a flat curve although the test rejects flatness at {alpha}. That "
+            f"is no contradiction: {_WIDER_THAN_SET}. {_GO_BY_TEST}"
+        ]
+    if not rejects and not holds_flat:
+        why = (
+            "the test allows for having tried several members of its class, whereas the band "
+            "inverts a statistic of its own (by default, one rung of the ladder)"
+            if test.member
+            else "the band's statistic is two-sided, and its variance does not assume a flat curve"
+        )
+        return [
+            f"The band excludes a flat curve although the test does not reject flatness at "
+            f"{alpha}. They can differ because {why}. {_GO_BY_TEST}"
+        ]
+    return []

@@ -1,0 +1,36 @@
+"""Results as pandas frames."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from causaldose.core.sample import DataRecord
+from causaldose.report import comparison, words
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from causaldose.api.results import TestResult
+
+
+def to_frame(content: Any, data: DataRecord, columns: list[str] | None = None) -> "pd.DataFrame":
+    """A frame whose `attrs["rows"]` accounts for the rows of the data."""
+    import pandas as pd
+
+    frame = pd.DataFrame(content, columns=columns)
+    frame.attrs["rows"] = words.rows_used(data)
+    return frame
+
+
+def of_tests(tests: Sequence["TestResult"]) -> "pd.DataFrame":
+    """One row a test."""
+    return to_frame(comparison.rows(tests), tests[0].provenance.data)
+
+
+def of_comparison(tests: Sequence["TestResult"]) -> "pd.DataFrame":
+    """One row a test, with the caution shown below."""
+    from causaldose.report.noted import NotedFrame
+
+    frame = of_tests(tests)
+    noted = NotedFrame(frame)
+    noted.attrs = {**frame.attrs, "notes": comparison.notes(tests)}
+    return noted

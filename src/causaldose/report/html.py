@@ -1,0 +1,90 @@
+"""Results as HTML: a fragment for notebooks, and one self-contained page."""
+
+import base64
+import functools
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from causaldose.report import canvas, checks, context, findings, plots, words
+from causaldose.report.blocks import Section, Table
+from causaldose.report.reproduce import python_code
+from causaldose.report.safe import for_terminal
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+    from matplotlib.axes import Axes
+
+    from causaldose.api.analysis import Analysis
+
+
+def fragment(sections: Iterable[Section]) -> str:
+    """Sections for a notebook's cell."""
+    return _templates().get_template("fragment.html").render(sections=sections)
+
+
+def page(analysis: "Analysis") -> str:
+    """The whole report, with its plots inside it."""
+    test, diagnostics, provenance = analysis.test, analysis.diagnostics, analysis.provenance
+    draw_band = None if analysis.band is None else analysis.plot
+    return (
+        _templates()
+        .get_template("page.html")
+        .render(
+            data=context.of_data(provenance),
+            verdict=findings.verdict(test),
+            pvalue=words.pvalue_phrase(test),
+            warnings=provenance.warnings,
+            results=[
+                (findings.of_curve(analysis), _image(draw_band)),
+                (findings.of_test(test), _image(test.plot)),
+                (findings.of_effect(analysis.effect_size), None),
+            ],
+            diagnostics=[
+                (checks.of_overlap(diagnostics), _image(diagnostics.plot)),
+                (
+                    checks.of_balance(diagnostics),
+                    _image(
+                        functools.partial(plots.balance, diagnostics)
+                        if diagnostics.balance
+                        else None
+                    ),
+                ),
+                (
+                    Section(
+                        "The dose by outcome", ["A description of the data, not of the effect."]
+                    ),
+                    _image(functools.partial(plots.dose_by_outcome, diagnostics)),
+                ),
+                (checks.of_learners(diagnostics), None),
+                (checks.of_resampling(diagnostics), None),
+            ],
+            assumptions=context.ASSUMPTIONS,
+            method=context.of_method(provenance, test.details),
+            code=analysis.command or python_code(provenance),
+            versions=provenance.versions,
+        )
+    )
+
+
+def _image(draw: Callable[["Axes"], object] | None) -> str | None:
+    return None if draw is None else base64.b64encode(canvas.render(draw, "svg")).decode()
+
+
+def _inert(value: Any) -> Any:
+    return for_terminal(value) if type(value) is str else value
+
+
+@functools.cache
+def _templates() -> "Environment":
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("causaldose.report"),
+        autoescape=True,
+        finalize=_inert,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests["table"] = lambda part: isinstance(part, Table)
+    return environment

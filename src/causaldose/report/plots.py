@@ -1,0 +1,199 @@
+"""The five plots. Each draws on one Axes and returns it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from causaldose.core.sample import DataRecord
+from causaldose.inference.diagnostics.overlap import Quantiles
+from causaldose.report import checks, words
+from causaldose.report.canvas import BLUE, GRAY, INK, ORANGE, axes, label, message
+from causaldose.report.safe import for_plot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from causaldose.api.diagnostics import Diagnostics
+    from causaldose.api.results import Band, EffectSize, TestResult
+
+_SEPARATE_DOSES = 12  # so few are drawn as intervals, since nothing is known between them
+_HISTOGRAM_HEIGHT = 0.14
+_LEAST_RATIO_SHOWN = 1e-3
+
+
+def band(result: "Band", ax: "Axes | None") -> "Axes":
+    """The band over a histogram of the dose."""
+    ax, data = axes(ax), result.provenance.data
+    order = np.argsort(result.dose)
+    dose, estimate, lower, upper = (
+        x[order] for x in (result.dose, result.estimate, result.lower, result.upper)
+    )
+    name = f"{words.percent(result.level)} simultaneous band"
+    if len(dose) <= _SEPARATE_DOSES:
+        ax.plot(dose, estimate, "o", color=BLUE, label="Estimate")
+        ax.vlines(dose, lower, upper, color=BLUE, alpha=0.35, linewidth=5, label=name)
+    else:
+        ax.plot(dose, estimate, color=BLUE, linewidth=2, label="Estimate")
+        ax.fill_between(dose, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label=name)
+    if result.target != "curve":
+        ax.axhline(0, color=INK, linewidth=0.8, linestyle="--")
+    edges, counts = np.array(result.histogram.edges), np.array(result.histogram.counts)
+    # Heights are shares of the Axes, so the histogram needs no axis of its own.
+    heights = np.where(counts > 0, np.maximum(counts / counts.max(), 0.025), 0) * _HISTOGRAM_HEIGHT
+    ax.fill_between(
+        edges,
+        np.append(heights, 0),
+        step="post",
+        color=GRAY,
+        linewidth=0,
+        transform=ax.get_xaxis_transform(),
+        label="Observed doses",
+    )
+    shown = [lower.min(), upper.max(), *([] if result.target == "curve" else [0.0])]
+    low, high = min(shown), max(shown)
+    reach = (high - low) or 1.0
+    ax.set_ylim(low - 0.24 * reach, high + 0.16 * reach)
+    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small")
+    return label(
+        ax,
+        data,
+        title=f"Effect of {data.exposure} on {data.outcome}",
+        x=data.exposure,
+        y=words.target_phrase(result),
+        note=f"Assumes a roughness of at most {words.number(result.roughness, 4)}.",
+    )
+
+
+def no_band(reason: str, data: DataRecord, ax: "Axes | None") -> "Axes":
+    """The reason that there is no band, in the band's place."""
+    ax = axes(ax)
+    message(ax, reason)
+    return label(ax, data, title="There is no band", x=data.exposure, y=words.mean_outcome(data))
+
+
+def null_distribution(test: "TestResult", ax: "Axes | None") -> "Axes":
+    """The bootstrap draws, with the statistic marked."""
+    ax = axes(ax)
+    ax.hist(test.null_distribution, bins=50, color=GRAY, label=f"Draws under the {test.null} null")
+    observed = f"Observed, {words.number(test.statistic)}"
+    ax.axvline(test.statistic, ymax=0.88, color=ORANGE, linewidth=2, label=observed)
+    ax.margins(y=0.18)
+    ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
+    title, x = words.pvalue_phrase(test), "Statistic, in the outcome's units"
+    return label(ax, test.provenance.data, title=title, x=x, y="Draws")
+
+
+def effect_size(effect: "EffectSize", ax: "Axes | None") -> "Axes":
+    """The curve's standard deviation and its interval, against the flat curve's 0."""
+    ax, data = axes(ax), effect.provenance.data
+    ax.axvline(0, color=INK, linewidth=0.8, linestyle="--")
+    ax.hlines(0, effect.lower, effect.upper, color=BLUE, alpha=0.35, linewidth=5)
+    ax.plot(effect.estimate, 0, "o", color=BLUE)
+    ax.set_yticks([])
+    title = f"Size of the effect of {data.exposure}, with a {words.percent(effect.level)} interval"
+    return label(
+        ax, data, title=title, x=f"Standard deviation of the {words.mean_outcome(data)}", y=""
+    )
+
+
+def overlap(diagnostics: "Diagnostics", ax: "Axes | None") -> "Axes":
+    """The density ratio and the effective sample size along the dose."""
+    ax, data, bins = axes(ax), diagnostics.provenance.data, diagnostics.along_dose
+    for place, part in enumerate(bins):
+        _box(ax, place, part.ratio, floor=_LEAST_RATIO_SHOWN)
+        ax.plot(place, max(part.ratio.max, _LEAST_RATIO_SHOWN), "^", color=ORANGE, markersize=5)
+        ax.text(
+            place,
+            0.99,
+            f"{part.effective_n:,.0f}\nof {part.n:,}",
+            transform=ax.get_xaxis_transform(),
+            ha="center",
+            va="top",
+            fontsize="x-small",
+            color=INK,
+        )
+    ax.axhline(1, color=INK, linewidth=0.8, linestyle="--")
+    low = max(min(0.5, *(part.ratio.p05 for part in bins)), _LEAST_RATIO_SHOWN)
+    high = max(2.0, diagnostics.ratio.max)
+    ax.set(
+        yscale="log", ylim=(low / 1.2, high * (high / low) ** 0.18), xlim=(-0.6, len(bins) - 0.4)
+    )
+    _plain_log_ticks(ax, high / low)
+    names = [words.span(part.low, part.high, " to\n") for part in bins]
+    ax.set_xticks(range(len(bins)), names, fontsize="small")
+    return label(
+        ax,
+        data,
+        title=f"Overlap: an effective sample of {diagnostics.effective_n:,.0f} of {data.n:,} rows",
+        x=data.exposure,
+        y="Density ratio",
+        note="Median, middle 50% and 90%, and largest ratio; effective rows along the top.",
+    )
+
+
+def balance(diagnostics: "Diagnostics", ax: "Axes | None") -> "Axes":
+    """Each covariate's correlation with the dose, before and after weighting."""
+    ax, data = axes(ax), diagnostics.provenance.data
+    shown, note = checks.least_balanced(diagnostics)[::-1], ""
+    if shown:
+        places = range(len(shown))
+        before, after = [b.before for b in shown], [b.after for b in shown]
+        ax.axvspan(-checks.BALANCED, checks.BALANCED, color=GRAY, alpha=0.2, linewidth=0)
+        ax.axvline(0, color=INK, linewidth=0.8)
+        ax.hlines(places, before, after, color=GRAY, linewidth=1)
+        ax.plot(before, places, "o", color=ORANGE, markerfacecolor="white", label="Before")
+        ax.plot(after, places, "o", color=BLUE, label="After")
+        ax.set_yticks(places, [for_plot(b.covariate, 26) for b in shown], fontsize="small")
+        ax.set_ylim(-0.7, 1.1 * len(shown) + 0.2)
+        ax.legend(loc="upper left", ncols=2, frameon=False, fontsize="small", borderaxespad=0)
+        note = f"Shaded: within {checks.BALANCED} of 0."
+        if len(shown) < len(diagnostics.balance):
+            note += f" The {len(shown)} most correlated of {len(diagnostics.balance):,}."
+    else:
+        message(ax, "There are no covariates to balance.")
+    title = "Balance, before and after weighting"
+    return label(ax, data, title=title, x=f"Correlation with {data.exposure}", y="", note=note)
+
+
+def dose_by_outcome(diagnostics: "Diagnostics", ax: "Axes | None") -> "Axes":
+    """Violins of the dose in each group of the outcome."""
+    ax, data, groups = axes(ax), diagnostics.provenance.data, diagnostics.dose_by_outcome
+    for place, group in enumerate(groups):
+        spacing = np.geomspace if group.log_scale else np.linspace
+        dose = spacing(group.dose.min, group.dose.max, len(group.density))
+        half = 0.4 * np.array(group.density)
+        ax.fill_betweenx(dose, place - half, place + half, color=BLUE, alpha=0.18, linewidth=0)
+        _box(ax, place, group.dose)
+    if groups[0].log_scale:
+        ax.set_yscale("log")
+        _plain_log_ticks(ax, max(g.dose.max for g in groups) / min(g.dose.min for g in groups))
+    names = [words.span(group.low, group.high) for group in groups]
+    if data.event is not None:
+        names = [for_plot(name, 30) for name in (f"not {data.event}", data.event)]
+    ticks = [f"{name}\n{words.count(g.n, 'row')}" for name, g in zip(names, groups, strict=True)]
+    ax.set_xticks(range(len(groups)), ticks, fontsize="small")
+    return label(
+        ax,
+        data,
+        title="The dose by outcome group, not adjusted for covariates",
+        x=data.outcome,
+        y=data.exposure,
+        note="Median, and middle 50% and 90%.",
+    )
+
+
+def _box(ax: "Axes", place: int, values: Quantiles, floor: float = -np.inf) -> None:
+    p05, p25, median, p75, p95 = np.maximum(
+        [values.p05, values.p25, values.median, values.p75, values.p95], floor
+    )
+    ax.vlines([place, place], [p05, p25], [p95, p75], color=BLUE, linewidth=[1.2, 7])
+    ax.plot(place, median, "o", color=BLUE, markerfacecolor="white", markersize=5)
+
+
+def _plain_log_ticks(ax: "Axes", reach: float) -> None:
+    """Ticks such as 0.5, 1 and 2 on a log axis whose ends differ by a factor of `reach`."""
+    from matplotlib import ticker
+
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if reach < 1e3 else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(ticker.NullLocator())

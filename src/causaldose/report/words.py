@@ -1,0 +1,94 @@
+"""Numbers and phrases, worded the same way in every output."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from causaldose.core.sample import DataRecord
+
+if TYPE_CHECKING:
+    from causaldose.api.results import Band, TestResult
+
+
+def number(value: float, digits: int = 3) -> str:
+    """About `digits` significant digits, with an exponent only for extreme sizes."""
+    if 10**digits <= abs(value) + 0.5 < 1e9:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def aligned(values: Sequence[float], unit: float) -> list[str]:
+    """Numbers with the same decimals, enough to show three digits of `unit`."""
+    if not 1e-5 < unit < 1e9:
+        return [number(value, 4) for value in values]
+    decimals = max(0, 2 - math.floor(math.log10(unit)))
+    return [f"{value:z,.{decimals}f}" for value in values]
+
+
+def probability(value: float, digits: int = 4) -> str:
+    """A p-value or its error, never with an exponent."""
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def percent(share: float) -> str:
+    """A level such as 95% or 99.9%, without rounding it."""
+    return f"{100 * share:.10g}%"
+
+
+def count(n: int, noun: str) -> str:
+    """Such as "1 row" or "1,162 rows"."""
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def span(low: float, high: float, joint: str = " to ") -> str:
+    """A range, or its one value, with enough digits to tell its ends apart."""
+    if low == high:
+        return number(low, 4)
+    digits = next((d for d in range(3, 17) if number(low, d) != number(high, d)), 17)
+    return f"{number(low, digits)}{joint}{number(high, digits)}"
+
+
+def pvalue_phrase(test: "TestResult") -> str:
+    """The p-value with its Monte Carlo error, or with the reason that it is no smaller."""
+    draws = count(test.n_resamples, "draw")
+    if test.pvalue <= 1 / (1 + test.n_resamples):
+        return f"p = {probability(test.pvalue)}, the smallest possible with {draws}"
+    error = probability(test.pvalue_error, 2)
+    return f"p = {probability(test.pvalue)}, Monte Carlo error {error} from {draws}"
+
+
+def reasons_left_out(data: DataRecord) -> str:
+    """Such as "3 with missing 'age'; 2 with 'dose' above 20", or nothing."""
+    return "; ".join(f"{item.n_rows:,} with {item.reason}" for item in data.exclusions)
+
+
+def rows_used(data: DataRecord) -> str:
+    """How many rows were analyzed, how many were left out, and why."""
+    if not data.exclusions:
+        return f"{data.n:,} rows analyzed; none left out."
+    return (
+        f"{data.n:,} of {data.n_input:,} rows analyzed; {data.n_input - data.n:,} left out "
+        f"({reasons_left_out(data)})."
+    )
+
+
+def mean_outcome(data: DataRecord) -> str:
+    """What the curve measures."""
+    if data.event is None:
+        return f"mean {data.outcome}"
+    return f"chance that {data.outcome} is {data.event!r}"
+
+
+def target_phrase(band: "Band") -> str:
+    """What a band bounds."""
+    data = band.provenance.data
+    mean = mean_outcome(data)
+    if band.reference is not None:
+        return f"{mean}, less that at dose {number(band.reference, 6)}"
+    return {
+        "centered": f"{mean}, less its average over the doses",
+        "curve": mean,
+        "slope": f"change in {mean} per unit of dose",
+    }[band.target]
