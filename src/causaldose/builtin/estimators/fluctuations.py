@@ -13,9 +13,10 @@ _NODES = 16
 
 
 class Fluctuation(Protocol):
-    """A point on the submodel: S, its scores, shape (D,), and its loss."""
+    """A point on the submodel: h's coefficients and the scores S, shape (D,), and its loss."""
 
     name: str
+    coefficients: Floats
     score: Floats
     loss: float
 

@@ -17,9 +17,12 @@ from causaldose.plugin import (
     OptionError,
     Scores,
     center,
+    mean,
     options,
     warn,
 )
+
+_MAX_GAIN = 2.0
 
 
 @attrs.frozen(kw_only=True)
@@ -54,20 +57,26 @@ class Tmle:
 
     def scores(self, nuisances: Nuisances, functions: Functions) -> Scores:
         """Target the regression, then plug it in."""
-        path, report = self.target(nuisances, functions)
+        path = self.start(nuisances, functions.basis)
+        initial_curve, initial_score = path.curve(), path.score
+        report = self.target(path, nuisances, functions)
         if not report["converged"]:
             warn(
                 f"tmle did not converge: after {report['steps']:,} steps the score is "
                 f"{report['final_score']:.3g}, above the threshold {report['threshold']:.3g}. "
                 "Raise max_steps, lower max_ratio, or use 'one-step'."
             )
-        return curve_scores(path.curve(), nuisances, functions, **report)
+        basis, weights, curve = functions.basis, nuisances.sample.weights, path.curve()
+        moved = float(mean((curve - initial_curve) * (basis @ path.coefficients), weights))
+        gain = _gain(moved, float((initial_score - path.score) @ path.coefficients))
+        scores = curve_scores(curve, nuisances, functions, **report, gain=gain)
+        extra = center((gain - 1) * nuisances.correction[:, None] * basis, weights)
+        return attrs.evolve(scores, influence=scores.influence + extra)
 
     def target(
-        self, nuisances: Nuisances, functions: Functions
-    ) -> tuple[Fluctuation, dict[str, Any]]:
-        """Walk the submodel until every member's score is below its threshold."""
-        path = self._fluctuation(nuisances, functions.basis)
+        self, path: Fluctuation, nuisances: Nuisances, functions: Functions
+    ) -> dict[str, Any]:
+        """Move `path` until every member's score is below its threshold, and say how it went."""
         members, initial_loss = functions.members, path.loss
         thresholds = np.array([_threshold(m, path.score, nuisances, functions) for m in members])
         steps = 0
@@ -79,7 +88,7 @@ class Tmle:
             if converged or steps == self.max_steps or not path.move(directions[worst], self.step):
                 break
             steps += 1
-        return path, {
+        return {
             "fluctuation": path.name,
             "steps": steps,
             "final_score": float(slopes[worst]),
@@ -89,7 +98,8 @@ class Tmle:
             "final_loss": path.loss,
         }
 
-    def _fluctuation(self, nuisances: Nuisances, basis: Floats) -> Fluctuation:
+    def start(self, nuisances: Nuisances, basis: Floats) -> Fluctuation:
+        """The submodel that suits the outcome, at the initial regression."""
         ratio_grid, outcome = nuisances.ratio_grid, nuisances.sample.outcome
         if ratio_grid is None or not np.isfinite(ratio_grid).all():
             raise DataError(
@@ -110,6 +120,22 @@ class Tmle:
                 f"to {high:g}."
             )
         return Logistic(nuisances, ratio_grid, basis, *self.bounds)
+
+
+def _gain(moved: float, solved: float) -> float:
+    """How far the estimate moved for each unit of score that the path removed, and at least 1.
+
+    It tends to 1. But the path is fitted at each row's own dose and applied at every dose, where
+    ratios can be far larger. That magnifies the residuals' noise, so their influence must grow too.
+    """
+    gain = max(moved / solved, 1.0) if solved > 0 else 1.0
+    if gain > _MAX_GAIN:
+        warn(
+            f"tmle moved the curve {gain:.2g} times as far as the residuals call for, because some "
+            "doses are very unlikely for some rows. Its p-values and bands may be unreliable. "
+            "Lower max_ratio, or use 'one-step'."
+        )
+    return gain
 
 
 def _steepest(member: Member, score: Floats) -> Floats:
