@@ -38,15 +38,17 @@ def run_effect(
     spectrum = Spectrum.of(design.covariance(raw), functions.penalty)
     basis = design.residualize(raw) @ spectrum.transform
     observed = (sample.weights * nuisances.pseudo_outcome) @ basis / sample.weights.sum()
-    # The doses' own sampling moves the variance by theta^2, and the length by half of that.
-    curve = center(nuisances.curve, sample.weights)
-    influence = nuisances.influence(basis) + center(curve[:, None] * basis / 2, sample.weights)
-    errors = resample(bootstrap, influence, sample, n_resamples, seed)
-    noise, square = np.einsum("ij,ij->i", errors, errors), float(observed @ observed)
+    square = float(observed @ observed)
+    direction = observed / (np.sqrt(square) or 1.0)
+    # The doses' own sampling moves the variance by theta^2, and the length by half of that. The
+    # basis is orthonormal on these very doses, so that part adds no noise in other directions.
+    own = center(center(nuisances.curve, sample.weights) * (basis @ direction) / 2, sample.weights)
+    influence = np.column_stack([nuisances.influence(basis), own])
+    errors, shift = np.hsplit(resample(bootstrap, influence, sample, n_resamples, seed), [-1])
+    noise = np.einsum("ij,ij->i", errors, errors)
     # The true direction is unknown. Take the noisiest one, or the estimated one if that is worse.
-    noisiest = errors @ np.linalg.eigh(errors.T @ errors)[1][:, -1]
-    estimated = errors @ observed / (np.sqrt(square) or 1.0)
-    tail, alongs = (1 - level) / 2, (noisiest, -noisiest, estimated)
+    noisiest = np.linalg.eigh(errors.T @ errors)[1][:, -1]
+    tail, alongs = (1 - level) / 2, np.array([noisiest, -noisiest, direction]) @ errors.T + shift.T
     # A shorter vector than noise alone gives is luck, and must not shrink the interval to a point.
     floored = max(square, float(noise.mean()))
     return Spread(
