@@ -51,7 +51,8 @@ class KnownDensity(_Known):
     ----------
     function
         `f(dose, covariates)`: m doses and an m x q float array, giving m densities, or
-        probabilities at mass points.
+        probabilities at mass points. Their mean over rows is interpolated between grid doses, so
+        fit with `grid="exact"` if it is jagged, as it is for a dose heaped at round numbers.
     """
 
     def density(self, dose: Floats, covariates: Floats) -> Floats:

@@ -31,7 +31,9 @@ def roughness_space(
     **fields
         Passed to `FunctionSpace`.
     """
-    if kappa > 0:
+    smooth = spectrum.roughness == 0
+    # A kappa this small admits nothing but rounding error beyond the functions of no roughness.
+    if kappa > (1e-20 * spectrum.roughness[~smooth].min(initial=1.0) if smooth.any() else 0):
         ball = _Ball(spectrum.transform, spectrum.roughness / kappa)
         return FunctionSpace(
             basis=basis,
@@ -41,7 +43,6 @@ def roughness_space(
             freeze=ball.freeze,
             **fields,
         )
-    smooth = spectrum.roughness == 0
     if not smooth.any():
         raise OptionError(
             "With kappa = 0 the class has no function that departs from the null. Raise kappa."

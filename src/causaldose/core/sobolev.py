@@ -28,7 +28,11 @@ class SobolevBasis:
     def __call__(self, unit: Floats) -> Floats:
         """The functions eta at `unit`, shape (m, polynomial + n_basis)."""
         powers = [unit - 0.5, (unit - 0.5) ** 2 / 2]
-        return self._columns(unit, powers, lambda wave, _: wave)
+        columns = self._columns(unit, powers, lambda wave, _: wave)
+        # Evenly spaced doses can all sit on a wave's zeros. Its rounding error is not a function.
+        waves = columns[:, self.polynomial :]
+        waves[:, (waves.max(axis=0, initial=0) < 1e-7) & (waves.min(axis=0, initial=0) > -1e-7)] = 0
+        return columns
 
     def derivative(self, unit: Floats) -> Floats:
         """Their first derivatives."""

@@ -8,7 +8,17 @@ import numpy as np
 
 from causaldose.builtin.exposure.regression import as_regression, on_covariates, predict
 from causaldose.builtin.stacking import inner_splits
-from causaldose.plugin import Component, DoseGrid, Fitted, Floats, Sample, mean, options, spread
+from causaldose.plugin import (
+    Component,
+    DataError,
+    DoseGrid,
+    Fitted,
+    Floats,
+    Sample,
+    mean,
+    options,
+    spread,
+)
 
 _SUMMARY_ROWS = 2_000
 _FLOOR = 1e-3  # of the marginal density, for regressions without a log link
@@ -40,6 +50,11 @@ class Kernel:
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> "_Model":
         """Choose the bandwidth, then regress at each point."""
+        if np.ptp(sample.dose) == 0:
+            raise DataError(
+                "The kernel learner needs doses that vary, and every row of one training fold has "
+                f"the dose {sample.dose[0]:g}. Use folds=1, or the default exposure learner."
+            )
         points = np.linspace(sample.dose.min(), sample.dose.max(), self.n_points)
         if not isinstance(self.bandwidth, str):
             return self._fit(sample, points, float(self.bandwidth), rng)

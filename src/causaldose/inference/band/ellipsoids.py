@@ -24,7 +24,9 @@ class EllipsoidRoute:
         self._transform, self._fit, self._rough = diagonalize(
             design.T @ design, np.diag(region.penalty)
         )
-        if self._transform.shape[1] < len(region.penalty):
+        # Coordinates are in units of the scores' noise, so a far smaller loading is rounding.
+        unseen = (region.penalty == 0) & (np.linalg.norm(design, axis=0) < 1e-9)
+        if unseen.any() or self._transform.shape[1] < len(region.penalty):
             raise Unbounded
         self._pull = np.where(self._fit > 0, target @ design @ self._transform, 0.0)
         self._offset = float(target @ target)
