@@ -35,7 +35,7 @@ class Numbered:
 @pytest.mark.parametrize("clustered", [False, True])
 def test_no_row_or_cluster_is_predicted_by_a_model_that_saw_it(folds, seen, clustered):
     units = np.arange(len(Y)) % (50 if clustered else len(Y))
-    w, cluster = np.column_stack([np.sqrt(units), W[:, 1]]), units if clustered else None
+    w, cluster = np.column_stack([np.sin(units), W[:, 1]]), units if clustered else None
     fit = known_fit(Y, A, w, outcome_learner=Memory(), folds=folds, cluster=cluster, grid=3)
     assert (nuisances_of(fit).outcome_grid == seen).all()
 

@@ -38,7 +38,7 @@ class Linear:
         self._mean_ratio = nuisances.grid.interpolate(mean(ratio_grid, weights))
         squares = weights * nuisances.ratio**2
         self._curvature = cross_moment(basis, basis, squares) * squares.sum() / weights.sum()
-        self.coefficients = np.zeros(basis.shape[1])
+        self.coefficients: Floats = np.zeros(basis.shape[1])
         self.score = (weights * nuisances.correction) @ basis / weights.sum()
         self.loss = float(mean((nuisances.sample.outcome - nuisances.regression) ** 2, weights)) / 2
 
@@ -72,7 +72,7 @@ class Logistic:
         self._weights = nuisances.sample.weights / nuisances.sample.weights.sum()
         self._outcome = (nuisances.sample.outcome - low) / self._span
         self._initial = np.clip((nuisances.outcome_grid - low) / self._span, _MARGIN, 1 - _MARGIN)
-        self.coefficients = np.zeros(basis.shape[1])
+        self.coefficients: Floats = np.zeros(basis.shape[1])
         logit = _logit(nuisances.grid.at_own_dose(self._initial))
         self._settle(logit, self._loss(logit))
 

@@ -126,7 +126,7 @@ class _Model:
     def _at_points(self, covariates: Floats) -> Floats:
         relative = np.column_stack([predict(model, covariates) for model in self.models])
         density = np.maximum(relative, _FLOOR) * self.marginal
-        return np.asarray(density / np.trapezoid(density, self.points)[:, None])
+        return np.asarray(density / np.reshape(np.trapezoid(density, self.points), (-1, 1)))
 
 
 def _gaussian(distance: Floats, bandwidth: float) -> Floats:
