@@ -59,7 +59,7 @@ class _Ball:
 
     def suprema(self, scores: Floats) -> Floats:
         squares = (scores @ self.transform) ** 2
-        return np.sqrt(np.einsum("ij,ij->i", squares, self._gains(squares)))
+        return np.asarray(np.sqrt(np.einsum("ij,ij->i", squares, self._gains(squares))))
 
     def freeze(self, score: Floats) -> Floats:
         gains = self._gains((score @ self.transform)[None] ** 2)[0]
