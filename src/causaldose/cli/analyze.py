@@ -16,7 +16,7 @@ from causaldose.cli.method import (
     ResamplesFlag,
     check_method,
 )
-from causaldose.cli.outputs import Outputs
+from causaldose.cli.outputs import Outputs, prints_aside
 from causaldose.cli.source import Source, flag, with_source
 from causaldose.core.errors import OptionError
 from causaldose.core.options import check_choice, check_number
@@ -60,7 +60,6 @@ def analyze(
         source.file, {"--json": json_path, "--csv": csv, "--plot": plot, "--report": report}
     )
     image_format = "" if plot is None else _image_format(plot)
-    check_method(null, [function_class], estimator, bootstrap, n_resamples)
     options: dict[str, Any] = {
         "null": null,
         "level": check_number("--level", level, 0, 1, open_=True),
@@ -75,8 +74,12 @@ def analyze(
         "bootstrap": bootstrap,
         "n_resamples": n_resamples,
     }
-    fit = source.fit()
-    analysis = attrs.evolve(fit.analyze(**options), command=reproduce.command(context, fit.seed))
+    with prints_aside():
+        check_method(null, [function_class], estimator, bootstrap, n_resamples)
+        fit = source.fit()
+        analysis = attrs.evolve(
+            fit.analyze(**options), command=reproduce.command(context, fit.seed)
+        )
     outputs.deliver(
         analysis.summary(),
         {

@@ -14,7 +14,7 @@ from causaldose.cli.method import (
     ResamplesFlag,
     check_method,
 )
-from causaldose.cli.outputs import Outputs
+from causaldose.cli.outputs import Outputs, prints_aside
 from causaldose.cli.source import Source, flag, with_source
 from causaldose.report import comparison, spreadsheet
 from causaldose.report.blocks import as_text
@@ -41,11 +41,17 @@ def compare(
     """Test the same data under several function classes."""
     outputs = Outputs.checked(source.file, {"--json": json_path, "--csv": csv})
     classes = values.components(function_classes) if function_classes else None
-    check_method(null, classes or (), estimator, bootstrap, n_resamples)
-    fit = source.fit()
-    tests = run_each(
-        fit, classes, null=null, estimator=estimator, bootstrap=bootstrap, n_resamples=n_resamples
-    )
+    with prints_aside():
+        check_method(null, classes or (), estimator, bootstrap, n_resamples)
+        fit = source.fit()
+        tests = run_each(
+            fit,
+            classes,
+            null=null,
+            estimator=estimator,
+            bootstrap=bootstrap,
+            n_resamples=n_resamples,
+        )
     shared = shared_provenance(tests)
     body = {
         "tests": comparison.rows(tests),

@@ -1,6 +1,8 @@
 """Where a command's results go: checked before any computing, and written atomically."""
 
+import contextlib
 import os
+import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -51,6 +53,11 @@ class Outputs:
             say(str(makers[self.streamed]()).rstrip("\n") if self.streamed else summary)
 
 
+def prints_aside() -> contextlib.AbstractContextManager[object]:
+    """Send what a component prints to standard error, so that it cannot mix with the results."""
+    return contextlib.redirect_stdout(sys.stderr)
+
+
 def _expanded(text: str) -> Path:
     return Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser fails on "~$a.csv")
 
@@ -72,7 +79,7 @@ def _writable(flag: str, text: str) -> Path:
 def _same(first: Path, second: Path) -> bool:
     if first.exists() and second.exists():
         return first.samefile(second)
-    # Names that differ only in case are one file on many systems.
-    return os.path.realpath(first).casefold() == os.path.realpath(second).casefold() and not (
-        first.exists() or second.exists()
-    )
+    if first.exists() or second.exists():
+        return False
+    # Names that differ only in case would be one file on many systems.
+    return os.path.realpath(first).casefold() == os.path.realpath(second).casefold()

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from causaldose.api.fit import Fit
 from causaldose.api.fitting import fit
 from causaldose.cli import values
+from causaldose.core.options import check_count
 
 _READING = ("encoding", "delimiter", "decimal", "thousands", "header_row", "sheet")
 _FITTING = (
@@ -108,6 +109,7 @@ class Source:
         """Read the columns that have a role, and fit."""
         from causaldose.data.read import read_table
 
+        seed = None if self.seed is None else check_count("--seed", self.seed, 0)
         options = self._given(_FITTING)
         for name, text in self._given(_NUMBERS_OR_WORDS).items():
             # For folds, "none" is a scheme's name.
@@ -130,7 +132,7 @@ class Source:
             covariates=covariates,
             categorical=categorical,
             n_jobs=self.jobs,
-            rng=self.seed,
+            rng=seed,
             **options,
         )
 

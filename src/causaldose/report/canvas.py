@@ -38,7 +38,7 @@ def label(ax: "Axes", data: DataRecord, *, title: str, x: str, y: str, note: str
     """Label the plot, and account below it for the rows."""
     ax.set_title(_wrapped(title, 70, 2), loc="left", fontsize="medium", fontweight="bold")
     ax.set_xlabel(_wrapped(x, 75, 2))
-    ax.set_ylabel(_wrapped(y, 40, 3))
+    ax.set_ylabel(_wrapped(y, 45, 3))
     ax.spines[["top", "right"]].set_visible(False)
     ax.annotate(
         _wrapped(f"{note} {words.rows_used(data)}".strip(), 90, 5),

@@ -110,7 +110,7 @@ def _excerpt(band: "Band") -> Table:
     columns = [
         [words.number(x, 10) for x in dose]
         if len(band.dose) <= _ALL_SHOWN_UP_TO
-        else words.aligned(dose, float(np.ptp(dose))),
+        else words.aligned(dose, float(np.ptp(dose)) / 5),
         *(words.aligned(x[rows].tolist(), unit) for x in (band.estimate, band.lower, band.upper)),
     ]
     header = [band.provenance.data.exposure, "estimate", "lower", "upper"]

@@ -23,7 +23,9 @@ def to_frame(content: Any, data: DataRecord, columns: list[str] | None = None) -
 
 def of_tests(tests: Sequence["TestResult"]) -> "pd.DataFrame":
     """One row a test."""
-    return to_frame(comparison.rows(tests), tests[0].provenance.data)
+    frame = to_frame(comparison.rows(tests), tests[0].provenance.data)
+    frame["member"] = [test.member or "" for test in tests]  # pandas would show None as NaN
+    return frame
 
 
 def of_comparison(tests: Sequence["TestResult"]) -> "pd.DataFrame":

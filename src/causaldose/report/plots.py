@@ -169,7 +169,7 @@ def dose_by_outcome(diagnostics: "Diagnostics", ax: "Axes | None") -> "Axes":
         _plain_log_ticks(ax, max(g.dose.max for g in groups) / min(g.dose.min for g in groups))
     names = [words.span(group.low, group.high) for group in groups]
     if data.event is not None:
-        names = [for_plot(name, 30) for name in (f"not {data.event}", data.event)]
+        names = [for_plot(name, 30) for name in (f"not {data.event!r}", repr(data.event))]
     ticks = [f"{name}\n{words.count(g.n, 'row')}" for name, g in zip(names, groups, strict=True)]
     ax.set_xticks(range(len(groups)), ticks, fontsize="small")
     return label(

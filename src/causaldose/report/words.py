@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def number(value: float, digits: int = 3) -> str:
     """About `digits` significant digits, with an exponent only for extreme sizes."""
-    if 10**digits <= abs(value) + 0.5 < 1e9:
+    if 10 ** (digits - 1) <= abs(value) < 1e9:
         return f"{value:,.0f}"
     return f"{value + 0.0:.{digits}g}"
 

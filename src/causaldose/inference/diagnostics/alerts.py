@@ -90,7 +90,7 @@ def _screen(sample: Sample) -> tuple[Floats, float]:
     if q == 0 or pieces < 2 or np.ptp(ranks) == 0:
         return np.zeros(q), 0.0
 
-    def adjusted(explained: float, parameters: int) -> float:
+    def adjusted(explained: Floats, parameters: int) -> float:
         return float(1 - (1 - explained / total) * (size - 1) / (size - parameters))
 
     alone = np.empty(q)
