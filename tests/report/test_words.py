@@ -1,0 +1,76 @@
+import attrs
+import numpy as np
+import pytest
+from support.tables import flowing, quick_fit
+
+from causaldose.report import safe, words
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return quick_fit().analyze()
+
+
+def retold(analysis, pvalue, lower, upper, **band):
+    limits = {"lower": np.resize(lower, 100), "upper": np.resize(upper, 100)}
+    test = attrs.evolve(analysis.test, pvalue=pvalue)
+    band = attrs.evolve(analysis.band, **limits, **band)
+    return flowing(attrs.evolve(analysis, test=test, band=band).summary())
+
+
+def test_the_floor_is_worded_as_a_floor(analysis):
+    assert "p = 0.0001, the smallest possible with 9,999 draws" in analysis.test.summary()
+
+
+def test_a_large_pvalue_has_its_error_and_proves_nothing(analysis):
+    text = retold(analysis, 0.5, -1, 1)
+    assert "p = 0.5, Monte Carlo error 0.005 from 9,999 draws" in text
+    assert "does not show that the dose has no effect" in text
+
+
+@pytest.mark.parametrize(
+    ("pvalue", "lower", "upper", "target", "said"),
+    [
+        (0.01, -1, 1, "centered", "contains a flat curve although"),
+        (0.05, -1, 1, "slope", "contains a flat curve although"),
+        (0.01, [4, 5], [6, 7], "curve", "contains a flat curve although"),
+        (0.07, [-1, 0.1], 1, "centered", "one rung of the ladder"),
+        (0.07, [4, 6], [5, 7], "curve", "excludes a flat curve although"),
+        (0.01, [-1, 0.1], 1, "centered", None),
+        (0.5, -1, 1, "centered", None),
+    ],
+)
+def test_only_a_disagreement_is_explained(analysis, pvalue, lower, upper, target, said):
+    text = retold(analysis, pvalue, lower, upper, target=target)
+    assert said in text if said else "although" not in text
+
+
+@pytest.mark.parametrize(
+    ("rule", "said"),
+    [("auto", "upper estimate"), ("given", "was given"), ("plug-in", "undercover")],
+)
+def test_a_band_states_its_roughness(analysis, rule, said):
+    text = flowing(attrs.evolve(analysis.band, roughness=12.5, roughness_rule=rule).summary())
+    assert "roughness of at most 12.5" in text
+    assert said in text
+
+
+@pytest.mark.parametrize(
+    ("found", "expected"),
+    [
+        (words.number(999.7), "1,000"),
+        (words.number(-0.0), "0"),
+        (words.number(1.23456e-7), "1.23e-07"),
+        (words.probability(1e-6), "0.000001"),
+        (words.percent(0.999), "99.9%"),
+        (words.span(2000.1, 2000.4), "2000.1 to 2000.4"),
+        (words.aligned([-0.0001, 1.5], 2), ["0.00", "1.50"]),
+        (safe.for_terminal("a\x1b[2J\n\u202eé"), "a\\x1b[2J\\n\\u202eé"),
+        (safe.for_terminal("a\r\nb", multiline=True), "a\\r\nb"),
+        (safe.for_plot("$x$"), r"\$x\$"),
+        (safe.for_plot("abcdefghijkl", 6), "abc…kl"),
+        ([safe.for_csv(x) for x in ("=1", " @a", "-b", "a=1")], ["'=1", "' @a", "'-b", "a=1"]),
+    ],
+)
+def test_wording(found, expected):
+    assert found == expected
