@@ -68,7 +68,7 @@ def fit(
         About how many doses to predict every row at, or "exact" for all of them. Default 30.
     max_ratio
         Where to truncate the density ratio: a number, None for nowhere, or "auto" (default) for
-        sqrt(n) log(n) / 5, with the ratio then rescaled to mean 1 along the dose.
+        sqrt(n) log(n) / 10, at least 5. "auto" also tilts a learned ratio to balance the sample.
     weights, cluster
         Sampling weights and cluster labels, as a column name or an array.
     categorical

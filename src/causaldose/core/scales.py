@@ -5,50 +5,72 @@ import numpy as np
 
 from causaldose.core.arrays import Floats
 
-_MAX_SKEWNESS = 1.0
+_EVEN_ENOUGH = 0.3  # Kolmogorov distance from uniform; a normal sample's is 0.2 to 0.3
+_SUMMARY_DOSES = 200
+_SMALL_BIN = 50
 
 
 @attrs.frozen
 class DoseScale:
     """A smooth increasing map of [low, high] onto [0, 1].
 
-    With x the affine map, it is x itself where `bend` is 0, log(1 + bend x) / log(1 + bend)
-    where `bend` is positive, and the mirror image of that where it is negative.
+    With x the affine map, it is x itself where `bend` is 0. Otherwise it is
+    asinh(bend (x - pivot)), rescaled: linear near the pivot and logarithmic far from it.
     """
 
     low: float
     high: float
     bend: float = 0.0
+    pivot: float = 0.0
 
     @classmethod
     def evening(cls, dose: Floats) -> "DoseScale":
-        """The least bent scale on which the doses are no longer strongly skewed."""
-        low, high = float(dose.min()), float(dose.max())
-        # Distinct values only: no bending can spread out a mass point.
-        values = np.unique(dose)
-        skewness = _skewness(cls(low, high)(values))
-        if abs(skewness) > _MAX_SKEWNESS:
-            for bend in np.sign(skewness) * 2.0 ** np.arange(0, 40, 0.5):
-                scale = cls(low, high, float(bend))
-                if _skewness(scale(values)) * np.sign(skewness) <= _MAX_SKEWNESS / 2:
-                    return scale
-        return cls(low, high)
+        """The least bent scale on which long tails no longer crowd most doses together."""
+        values = np.unique(dose)  # no bending can spread out a mass point
+        straight = cls(float(values[0]), float(values[-1]))
+        places = np.linspace(0, len(values) - 1, min(len(values), _SUMMARY_DOSES)).astype(int)
+        values, ranks = values[places], places / places[-1]
+
+        def unevenness(scale: DoseScale) -> float:
+            return round(float(np.abs(scale(values) - ranks).max()), 9)
+
+        if unevenness(straight) <= _EVEN_ENOUGH:
+            return straight
+        best, pivots = straight, (0.0, 1.0, float(np.median(straight(values))))
+        for bend in 2.0 ** np.arange(1, 45, 0.5):
+            bent = [attrs.evolve(straight, bend=float(bend), pivot=pivot) for pivot in pivots]
+            best = min(best, *bent, key=unevenness)
+            if unevenness(best) <= _EVEN_ENOUGH * 2 / 3:
+                break
+        return best
 
     def __call__(self, dose: Floats) -> Floats:
+        affine = (dose - self.low) / (self.high - self.low)
         if self.bend == 0:
-            return (dose - self.low) / (self.high - self.low)
-        bent = np.log1p(abs(self.bend) * self._from_dense_end(dose)) / np.log1p(abs(self.bend))
-        return np.asarray(bent if self.bend > 0 else 1 - bent)
+            return affine
+        start, length = self._extent
+        return np.asarray((np.arcsinh(self.bend * (affine - self.pivot)) - start) / length)
+
+    def evenly_spaced(self, count: int) -> Floats:
+        """Doses from `low` to `high` at equal steps on this scale."""
+        if self.bend == 0:
+            return np.linspace(self.low, self.high, count)
+        start, length = self._extent
+        affine = self.pivot + np.sinh(np.linspace(start, start + length, count)[1:-1]) / self.bend
+        return np.concatenate([[self.low], self.low + affine * (self.high - self.low), [self.high]])
 
     def derivative(self, dose: Floats) -> Floats:
         """The map's slope at each dose."""
-        width, bend = self.high - self.low, abs(self.bend)
-        if bend == 0:
+        width = self.high - self.low
+        if self.bend == 0:
             return np.full(len(dose), 1 / width)
-        return np.asarray(bend / np.log1p(bend) / (1 + bend * self._from_dense_end(dose)) / width)
+        offset = self.bend * ((dose - self.low) / width - self.pivot)
+        return np.asarray(self.bend / np.hypot(1, offset) / self._extent[1] / width)
 
-    def _from_dense_end(self, dose: Floats) -> Floats:
-        return (dose - self.low if self.bend > 0 else self.high - dose) / (self.high - self.low)
+    @property
+    def _extent(self) -> tuple[float, float]:
+        start, end = np.arcsinh(self.bend * (np.array([0, 1]) - self.pivot))
+        return float(start), float(end - start)
 
 
 def mid_ranks(dose: Floats, weights: Floats) -> Floats:
@@ -67,14 +89,13 @@ def quantile_bins(dose: Floats, n_bins: int) -> Floats:
     values, counts = np.unique(dose, return_counts=True)
     if len(values) <= n_bins:
         return values
-    n, total = len(dose), np.cumsum(counts)
+    n = len(dose)
     atoms = np.flatnonzero(counts * n_bins >= n)
-    cuts = np.searchsorted(total * n_bins, n * np.arange(1, n_bins + 1))
+    counts[atoms] = 0
+    total = np.cumsum(counts)
+    # The other doses share the bins that are left, unless that would make them very small.
+    size = max(total[-1] / (n_bins - len(atoms)), min(n / n_bins, _SMALL_BIN))
+    shares = max(round(total[-1] / size), 1)
+    cuts = np.searchsorted(total * shares, total[-1] * np.arange(1, shares + 1))
     ends = np.unique(np.concatenate([cuts, atoms, atoms[atoms > 0] - 1]))
     return np.asarray(values[ends])
-
-
-def _skewness(values: Floats) -> float:
-    centered = values - values.mean()
-    square = centered * centered
-    return float(np.mean(square * centered) / np.mean(square) ** 1.5)

@@ -8,6 +8,9 @@ import numpy as np
 from causaldose.core.arrays import Floats
 from causaldose.core.scales import DoseScale
 
+FEW_LEVELS = 12  # up to this many distinct doses count as a discrete exposure
+_JUMP_SHARE, _JUMP_ROWS = 0.05, 10
+
 
 @attrs.frozen
 class SobolevBasis:
@@ -65,15 +68,39 @@ class SobolevBasis:
 
 @attrs.frozen
 class Curves:
-    """The candidates for the curve, Theta: a Sobolev basis on a scale of the dose."""
+    """The candidates for the curve, Theta: a Sobolev basis on a scale of the dose.
+
+    The curve may also take any value at the doses in `jumps`, at no cost in roughness.
+    """
 
     basis: SobolevBasis
     scale: DoseScale
+    jumps: tuple[float, ...] = ()
+
+    @classmethod
+    def default(cls, dose: Floats) -> "Curves":
+        """The whole Sobolev space on an even scale, free to jump at a mass point at either end.
+
+        Those with no exposure at all, or at a detection limit, often differ from their neighbors.
+        """
+        values, counts = np.unique(dose, return_counts=True)
+        heavy = max(_JUMP_SHARE * len(dose), _JUMP_ROWS)
+        ends = [end for end in (0, -1) if counts[end] >= heavy and len(values) > FEW_LEVELS]
+        return cls(SobolevBasis(), DoseScale.evening(dose), tuple(float(values[e]) for e in ends))
+
+    @property
+    def penalty(self) -> Floats:
+        """Each function's roughness, shape (P,)."""
+        return np.concatenate([self.basis.penalty, np.zeros(len(self.jumps))])
 
     def __call__(self, dose: Floats) -> Floats:
         """The basis at each dose, shape (m, P)."""
-        return self.basis(self.scale(dose))
+        unit = self.scale(dose)
+        # The tolerance admits a mass point's dose that went through a change of units.
+        at_jumps = np.abs(unit[:, None] - self.scale(np.array(self.jumps))) < 1e-9
+        return np.hstack([self.basis(unit), at_jumps])
 
     def slope(self, dose: Floats) -> Floats:
-        """Its derivative with respect to the dose."""
-        return self.basis.derivative(self.scale(dose)) * self.scale.derivative(dose)[:, None]
+        """The derivative of its smooth part with respect to the dose."""
+        smooth = self.basis.derivative(self.scale(dose)) * self.scale.derivative(dose)[:, None]
+        return np.hstack([smooth, np.zeros((len(dose), len(self.jumps)))])

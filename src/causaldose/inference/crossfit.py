@@ -51,7 +51,7 @@ class Fitting:
     Attributes
     ----------
     raw_ratio
-        Each row's ratio before truncation and rescaling, shape (n,). It may be infinite.
+        Each row's ratio before truncation and balancing, shape (n,). It may be infinite.
     cap
         Where the ratio was truncated, or None.
     n_folds
@@ -89,7 +89,8 @@ def fit_nuisances(sample: Sample, plan: Plan, seed: int, run: Runner) -> Fitting
     assert ratio is not None
     outcome_grid *= span / plan.repeats
     outcome_grid += low
-    stable, cap = stabilize(ratio, plan.max_ratio, sample, grid)
+    learned = not getattr(plan.exposure_learner.value, "pretrained", False)
+    stable, cap = stabilize(ratio, plan.max_ratio, sample, grid, learned=learned)
     return Fitting(
         nuisances=Nuisances(
             sample=attrs.evolve(

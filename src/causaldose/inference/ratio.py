@@ -1,17 +1,19 @@
-"""The density ratio g(a) / g(a | w): forming it, truncating it and restoring its mean."""
+"""The density ratio g(a) / g(a | w): forming it, truncating it and balancing it."""
 
 from typing import Literal
 
 import attrs
 import numpy as np
 
-from causaldose.core.arrays import Floats
+from causaldose.core.arrays import Floats, chunks
 from causaldose.core.errors import DataError
 from causaldose.core.grid import DoseGrid
 from causaldose.core.sample import Sample
-from causaldose.core.scales import mid_ranks
+from causaldose.inference.balance import log_tilt
 
 MaxRatio = float | Literal["auto"] | None
+
+_LEAST_CAP = 5.0
 
 
 @attrs.frozen(eq=False)
@@ -40,9 +42,12 @@ def from_densities(own: Floats, on_grid: Floats, marginal: Floats, grid: DoseGri
 
 
 def stabilize(
-    ratio: Ratio, max_ratio: MaxRatio, sample: Sample, grid: DoseGrid
+    ratio: Ratio, max_ratio: MaxRatio, sample: Sample, grid: DoseGrid, *, learned: bool = True
 ) -> tuple[Ratio, float | None]:
-    """Apply `max_ratio`, and return the ratio with the cap that was used."""
+    """Apply `max_ratio`, and return the ratio with the cap that was used.
+
+    "auto" also balances a learned ratio. One that the user gave is only ever truncated.
+    """
     if max_ratio is None:
         impossible = int(np.isinf(ratio.own).sum())
         if impossible:
@@ -52,27 +57,14 @@ def stabilize(
             )
         return ratio, None
     n = len(sample)
-    cap = float(np.sqrt(n) * np.log(n) / 5 if max_ratio == "auto" else max_ratio)
+    cap = float(max(np.sqrt(n) * np.log(n) / 10, _LEAST_CAP) if max_ratio == "auto" else max_ratio)
     own = np.minimum(ratio.own, cap)
     on_grid = None if ratio.on_grid is None else np.minimum(ratio.on_grid, cap, out=ratio.on_grid)
-    if max_ratio == "auto":
-        factor = _rescaling(own, sample, grid)
-        own = np.minimum(own * grid.interpolate(factor), cap)
-        if on_grid is not None:
-            np.minimum(np.multiply(on_grid, factor, out=on_grid), cap, out=on_grid)
+    if max_ratio == "auto" and learned and on_grid is not None:
+        features, profile = log_tilt(own, on_grid, cap, sample, grid)
+        for rows in chunks(*on_grid.shape):
+            tilt = features[rows] @ profile.T
+            part = DoseGrid(grid.doses, grid.left[rows], grid.share[rows])
+            own[rows] = np.minimum(own[rows] * np.exp(part.at_own_dose(tilt)), cap)
+            on_grid[rows] = np.minimum(on_grid[rows] * np.exp(tilt), cap)
     return Ratio(own, on_grid), cap
-
-
-def _rescaling(own: Floats, sample: Sample, grid: DoseGrid) -> Floats:
-    """The factor at each grid dose that brings the ratio's local mean to 1, as the true one's is.
-
-    An error of the outcome model that depends on the dose alone then cancels in the scores.
-    """
-    ones = np.ones(len(own))
-    rank = mid_ranks(sample.dose, ones)
-    mass, total = grid.collect(np.column_stack([ones, own]), sample.weights).T
-    count, position = grid.collect(np.column_stack([ones, rank]), ones).T
-    position = position / count
-    width = 0.5 * len(own) ** (-1 / 3)
-    kernel = np.exp(-0.5 * (np.subtract.outer(position, position) / width) ** 2)
-    return np.asarray(kernel @ mass / np.maximum(kernel @ total, 1e-12))

@@ -118,7 +118,7 @@ def _excerpt(band: "Band") -> Table:
 
 
 def _roughness(band: "Band") -> str:
-    bent = ", logarithmically because it is skewed" * bool(band.details["scale"].get("bend"))
+    bent = ", logarithmically in its long tail" * bool(band.details["scale"].get("bend"))
     return (
         f"The band assumes a roughness of at most {words.number(band.roughness, 4)}: the integral "
         f"of the curve's squared second derivative, with the dose scaled to [0, 1]{bent}. "

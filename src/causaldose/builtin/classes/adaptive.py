@@ -1,6 +1,7 @@
 """The default class: a ladder from nearly linear to rough, calibrated as one test."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import attrs
@@ -8,8 +9,8 @@ import numpy as np
 
 from causaldose.plugin import (
     Combination,
+    Curves,
     Design,
-    DoseScale,
     Floats,
     FunctionSpace,
     OptionError,
@@ -55,24 +56,28 @@ class Adaptive:
     def prepare(self, design: Design) -> Combination:
         """Build every rung on one basis."""
         design.check_size(self.n_basis + 2)
-        members = self._rungs(design, design.unit_dose(self.scale), self.rungs)
-        return Combination(members=members, for_band=functools.partial(self._for_band, design))
+        functions = SobolevBasis(self.n_basis)
+        basis = functions(design.unit_dose(self.scale))
+        return Combination(
+            members=_rungs(design, basis, functions.penalty, self.rungs),
+            for_band=functools.partial(self._for_band, design),
+        )
 
     def _for_band(self, design: Design) -> FunctionSpace:
-        # On the candidate curves' own scale, so that the statistic sees every one of them.
-        unit = DoseScale.evening(design.dose)(design.dose)
-        return self._rungs(design, unit, (self.band_rung,))[0]
+        # On the candidate curves' own basis, so that the statistic sees every one of them.
+        curves = Curves.default(design.dose)
+        rung = self.band_rung + len(curves.jumps)
+        return _rungs(design, curves(design.dose), curves.penalty, [rung])[0]
 
-    def _rungs(self, design: Design, unit: Floats, rungs: tuple[float, ...]) -> list[FunctionSpace]:
-        functions = SobolevBasis(self.n_basis)
-        basis = functions(unit)
-        spectrum = Spectrum.of(design.covariance(basis), functions.penalty)
-        spaces = []
-        # Few distinct doses allow few degrees of freedom, and higher rungs would all be the same.
-        for rung in sorted({min(rung, len(spectrum.roughness)) for rung in rungs}):
-            root = (
-                spectrum.transform * np.sqrt(spectrum.shrinkage(spectrum.smoothing_for(rung)))
-            ).T
-            name, details = f"sobolev rung, {rung:g} df", {"degrees_of_freedom": rung}
-            spaces.append(quadratic_space(basis, root, name=name, details=details))
-        return spaces
+
+def _rungs(
+    design: Design, basis: Floats, penalty: Floats, rungs: Sequence[float]
+) -> list[FunctionSpace]:
+    spectrum = Spectrum.of(design.covariance(basis), penalty)
+    spaces = []
+    # Few distinct doses allow few degrees of freedom, and higher rungs would all be the same.
+    for rung in sorted({min(rung, len(spectrum.roughness)) for rung in rungs}):
+        root = (spectrum.transform * np.sqrt(spectrum.shrinkage(spectrum.smoothing_for(rung)))).T
+        name, details = f"sobolev rung, {rung:g} df", {"degrees_of_freedom": rung}
+        spaces.append(quadratic_space(basis, root, name=name, details=details))
+    return spaces

@@ -13,7 +13,6 @@ def as_regression(spec: object) -> Component[Any]:
     return resolve("outcome-learner", spec)
 
 
-
 def on_covariates(
     sample: Sample, response: Floats, family: Literal["gaussian", "poisson"] = "gaussian"
 ) -> Sample:

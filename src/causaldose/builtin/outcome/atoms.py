@@ -19,6 +19,7 @@ class Atoms:
 
     means: Floats
     scales: Floats
+    reach: Floats
     middles: Floats
     widths: Floats
     limits: Floats
@@ -49,7 +50,10 @@ class Atoms:
         top /= np.sqrt(np.maximum(largest, 1e-9))
         loadings = np.concatenate([-linear @ top, top], axis=1)
         means = variables.mean(axis=0)
-        return cls(means, scales, middles, widths, tamed[[0, -1]], bent, knots, loadings)
+        # Lines extend one range beyond the data, no further: a held-out outlier must stay tame.
+        least, greatest = variables.min(axis=0), variables.max(axis=0)
+        reach = np.array([2 * least - greatest, 2 * greatest - least])
+        return cls(means, scales, reach, middles, widths, tamed[[0, -1]], bent, knots, loadings)
 
     def bending(self, kept: Ints) -> "Atoms":
         """The same atoms, with bends only for the variables at these places in `bent`."""
@@ -86,7 +90,7 @@ class Atoms:
         return np.concatenate(
             [
                 np.ones((1, len(variables))),
-                ((variables - self.means) / self.scales).T,
+                ((np.clip(variables, *self.reach) - self.means) / self.scales).T,
                 2.8 * tamed.T,  # about unit variance for a normal variable
                 bends.reshape(-1, len(variables)),
             ]

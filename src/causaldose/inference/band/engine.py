@@ -9,9 +9,8 @@ from causaldose.core.arrays import Floats, cross_moment, frozen_floats, mean
 from causaldose.core.errors import EmptyBandError, OptionError, warn
 from causaldose.core.members import Functions, Member
 from causaldose.core.nuisances import Nuisances
-from causaldose.core.scales import DoseScale
 from causaldose.core.seeds import stream
-from causaldose.core.sobolev import Curves, SobolevBasis
+from causaldose.core.sobolev import Curves
 from causaldose.inference.band.conic import ConicRoute
 from causaldose.inference.band.cutting import CuttingRoute
 from causaldose.inference.band.ellipsoids import EllipsoidRoute
@@ -71,7 +70,7 @@ class Inversion:
         functions = Functions.prepare(method.function_class, design, for_band=True)
         scores = estimate(method.estimator, nuisances, functions)
         members, first = functions.members, functions.members[0].space
-        curves = Curves(SobolevBasis(), DoseScale.evening(sample.dose))
+        curves = Curves.default(sample.dose)
         if as_in_paper:
             members = tuple(member.frozen_at(scores.estimate) for member in members)
             curves = first.curves or curves
@@ -93,7 +92,12 @@ class Inversion:
             loading=cross_moment(functions.basis, candidates.basis, sample.weights),
             draws=np.array(statistics),
             mean_draws=errors[:, -1],
-            details={**tuning, **scores.details, "scale": attrs.asdict(curves.scale)},
+            details={
+                **tuning,
+                **scores.details,
+                "scale": attrs.asdict(curves.scale),
+                "jumps": list(curves.jumps),
+            },
         )
 
     def region(self, thresholds: Floats, roughness: float) -> tuple[Region, Floats, Floats]:

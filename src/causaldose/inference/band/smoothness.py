@@ -36,11 +36,11 @@ class Candidates:
     def of(cls, curves: Curves, nuisances: Nuisances) -> "Candidates":
         """Regress the pseudo-outcome on `curves`."""
         sample = nuisances.sample
-        basis = np.ascontiguousarray(curves(sample.dose))
+        basis = curves(sample.dose)
         means = mean(basis, sample.weights)
         basis -= means
         covariance = cross_moment(basis, basis, sample.weights)
-        spectrum = Spectrum.of(covariance, curves.basis.penalty)
+        spectrum = Spectrum.of(covariance, curves.penalty)
         transform, units = spectrum.transform, by_unit(nuisances.influence(basis), sample)
         error = transform.T @ (units.T @ units) @ transform / len(units) ** 2
         score = cross_moment(basis, nuisances.pseudo_outcome[:, None], sample.weights)[:, 0]
@@ -91,9 +91,7 @@ class Candidates:
         Returns the map from x to coefficients, shape (P, P'); the map from the spectrum's
         coordinates to x, shape (P', K); and each x's roughness over the bound, shape (P',).
         """
-        transform, variance, rough = diagonalize(
-            self.covariance, np.diag(self.curves.basis.penalty)
-        )
+        transform, variance, rough = diagonalize(self.covariance, np.diag(self.curves.penalty))
         allowed = (rough == 0) | (roughness > 0)
         relative = rough / roughness if roughness > 0 else np.zeros(len(rough))
         size = np.sqrt(variance / self.variances.mean() + relative)[allowed]

@@ -10,12 +10,13 @@ from causaldose.core.arrays import Floats
 from causaldose.core.errors import OptionError
 from causaldose.core.limits import MAX_BAND_DOSES
 from causaldose.core.options import check_choice, check_number
+from causaldose.core.scales import DoseScale
+from causaldose.core.sobolev import FEW_LEVELS
 from causaldose.inference.band.smoothness import Candidates
 
 TargetName = Literal["centered", "curve", "contrast", "slope"]
 
 _DEFAULT_DOSES = 100
-_FEW_LEVELS = 12
 
 
 @attrs.frozen(eq=False)
@@ -42,8 +43,8 @@ class Target:
         if at is not None:
             return cls(name, within_range("at", at, observed.min(), observed.max()), reference)
         levels = np.unique(observed)
-        if len(levels) > _FEW_LEVELS:
-            levels = np.linspace(levels[0], levels[-1], _DEFAULT_DOSES)
+        if len(levels) > FEW_LEVELS:
+            levels = DoseScale.evening(levels).evenly_spaced(_DEFAULT_DOSES)
         return cls(name, levels, reference)
 
     def functionals(self, candidates: Candidates) -> Floats:
