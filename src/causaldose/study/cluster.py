@@ -1,7 +1,9 @@
 """Running a study on a Dask cluster."""
 
+import asyncio
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from causaldose.core.errors import CausalDoseError, OptionError
@@ -13,11 +15,12 @@ CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 60.0  # to wait while the cluster has no worker
 
 _POLL_SECONDS = 1.0
+_REPLY_SECONDS = 60.0
 
 
 def on_dask(parcel: Parcel, batches: Batches, address: str) -> Results:
     """Yield each batch as a worker finishes it. Dask reruns those of a worker that dies."""
-    with _connect(address) as client:
+    with _connect(address) as client, client.as_current():
         try:
             yield from _run(client, parcel, batches)
         except CausalDoseError:
@@ -38,12 +41,25 @@ def _connect(address: str) -> Any:
             'A scheduler needs Dask. Install it with: pip install "dask[distributed]"'
         ) from None
     try:
+        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already has an event loop
+            thread.submit(asyncio.run, _greet(address)).result()
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:
         raise OptionError(
-            f"Cannot reach a Dask scheduler at {address} ({str(error) or type(error).__name__}). "
+            f"Cannot reach a Dask scheduler at {address} ({str(error) or 'no answer'}). "
             "Start one with `dask scheduler`, and give its address, as in tcp://127.0.0.1:8786."
         ) from None
+
+
+async def _greet(address: str) -> None:
+    """Dask's client would wait for ever on a port that accepts and then says nothing."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    security = Security().get_connection_args("client")
+    async with asyncio.timeout(CONNECT_SECONDS):
+        connection = await connect(address, CONNECT_SECONDS, **security)
+        await connection.close()
 
 
 def _run(client: Any, parcel: Parcel, batches: Batches) -> Results:
@@ -77,7 +93,7 @@ def _run(client: Any, parcel: Parcel, batches: Batches) -> Results:
 def _workers(client: Any) -> list[str]:
     """The workers' addresses, once there is at least one."""
     deadline = time.monotonic() + WORKER_SECONDS
-    while not (workers := list(client.nthreads())):
+    while not (workers := list(client.nthreads(callback_timeout=_REPLY_SECONDS))):
         if time.monotonic() > deadline:
             raise CausalDoseError(
                 f"The Dask scheduler has had no workers for {WORKER_SECONDS:g} seconds. Start some "

@@ -52,6 +52,8 @@ def identify(value: Any, parents: tuple[int, ...] = ()) -> str:
             return f"{value.__name__}#{_digest(inner(_code(value)))}"
     if hasattr(value, "to_numpy"):
         return inner(value.to_numpy())
+    if isinstance(value, np.ufunc | types.BuiltinFunctionType):
+        return value.__name__
     state = _state(value)
     if state is None:
         return describe(value)

@@ -2,13 +2,16 @@
 
 import json
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from causaldose.core.arrays import Floats
-from causaldose.core.errors import OptionError
+from causaldose.core.errors import CausalDoseError, DataError, OptionError
+from causaldose.core.sample import Sample
 from causaldose.core.seeds import stream
+from causaldose.data.prepare import prepare
 from causaldose.inference.band.targets import Target
 from causaldose.study import truth
 from causaldose.study.identity import identify
@@ -32,11 +35,7 @@ def make_manifest(plan: Plan) -> Manifest:
     designs = {label: _design(case) for label, case in plan.cases.items()}
     facts: dict[str, dict[str, Any]] = {}
     for label, case in plan.cases.items():
-        n = max(study.sample_sizes)
-        pilots = [
-            truth.draw(case.scenario, n, stream(study.seed, "pilot", case.seed_key, k))
-            for k in range(math.ceil(_PILOT_ROWS / n))
-        ]
+        pilots = _pilots(case, max(study.sample_sizes), study.seed)
         dose = np.concatenate([pilot.dose for pilot in pilots])
         weights = np.concatenate([pilot.weights for pilot in pilots])
         # This catches a scenario whose code changed while its version did not.
@@ -45,6 +44,7 @@ def make_manifest(plan: Plan) -> Manifest:
         facts[label] = {}
         for analysis in case.analyses:
             with within(f"Method {analysis.label!r} on scenario {label!r}"):
+                _check_categorical(analysis, pilots[0])
                 kept = truth.analyzed(dose, analysis.fit)
                 facts[label][analysis.label] = _facts(case, analysis, dose[kept], weights[kept])
     return {
@@ -91,6 +91,15 @@ def changes(old: Manifest, new: Manifest) -> str:
     return "\n".join(lines)
 
 
+def with_facts_of(old: Manifest, new: Manifest) -> Manifest:
+    """The new manifest of the same design, keeping the dose axes that stored bands lie on."""
+    facts = {
+        scenario: {method: old["facts"][scenario][method] for method in methods}
+        for scenario, methods in new["facts"].items()
+    }
+    return new | {"facts": facts}
+
+
 def _flatten(design: dict[str, Any]) -> dict[tuple[str, ...], str]:
     """Each setting under (scenario, names...). A part that holds others has an empty value."""
     flat: dict[tuple[str, ...], str] = {
@@ -121,6 +130,36 @@ def _design(case: Case) -> dict[str, Any]:
         for analysis in case.analyses
     }
     return {"definition": identify(case.scenario), "seed key": case.seed_key, "methods": methods}
+
+
+def _pilots(case: Case, n: int, seed: int) -> list[Sample]:
+    """A scenario that fails only now and then may run, and its failures are then counted."""
+    pilots, failures = [], []
+    with warnings.catch_warnings(action="ignore"):
+        for k in range(math.ceil(_PILOT_ROWS / n)):
+            try:
+                pilots.append(truth.draw(case.scenario, n, stream(seed, "pilot", case.seed_key, k)))
+            except CausalDoseError as error:
+                failures.append(error)
+    if not pilots:
+        raise failures[0]
+    return pilots
+
+
+def _check_categorical(analysis: Analysis, pilot: Sample) -> None:
+    if (columns := analysis.fit.get("categorical")) is None:
+        return
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            prepare(
+                None,
+                outcome=pilot.outcome,
+                exposure=pilot.dose,
+                covariates=pilot.covariates,
+                categorical=columns,
+            )
+    except DataError as error:
+        raise OptionError(str(error)) from None
 
 
 def _facts(case: Case, analysis: Analysis, dose: Floats, weights: Floats) -> dict[str, Any]:

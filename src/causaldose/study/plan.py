@@ -94,8 +94,6 @@ def _case(spec: ScenarioSpec, study: Study) -> Case:
     if isinstance(spec.scenario, str):
         request = parse(spec.scenario)
         key = identify([request.name, request.args, request.kwargs])
-    elif attrs.has(type(spec.scenario)):
-        key = scenario.label
     return Case(label=spec.label, scenario=scenario, seed_key=key, analyses=tuple(analyses))
 
 

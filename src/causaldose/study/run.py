@@ -79,10 +79,10 @@ def run_study(
         spec = attrs.evolve(spec, replicates=count)
     plan = Plan.of(spec)
     with one_thread():
-        manifest = make_manifest(plan)
-    facts = manifest["facts"]
+        wanted = make_manifest(plan)
     folder = _default_folder(study) if output is None else Path(output)
-    with open_store(folder, manifest, PATTERNS) as append:
+    with open_store(folder, wanted, PATTERNS) as (manifest, append):
+        facts = manifest["facts"]
         batches, left = _remaining(plan, folder, deadline)
         if scheduler is not None and left:
             results = on_dask(Parcel.of(plan, facts), batches, scheduler)

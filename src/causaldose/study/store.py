@@ -13,7 +13,7 @@ import numpy as np
 from causaldose.core.arrays import Floats
 from causaldose.core.errors import CausalDoseError, DataError, OptionError
 from causaldose.core.files import write_atomically
-from causaldose.study.manifest import STORE_VERSION, Manifest, changes
+from causaldose.study.manifest import STORE_VERSION, Manifest, changes, with_facts_of
 
 MANIFEST, RECORDS, _LOCK = "study.json", "store.jsonl", ".lock"
 
@@ -79,8 +79,8 @@ def read_records(folder: Path) -> Iterator[Record]:
 @contextmanager
 def open_store(
     folder: Path, manifest: Manifest, outputs: Iterable[str]
-) -> Iterator[Callable[[list[Record]], None]]:
-    """Claim the folder for this design, and yield a function that stores records.
+) -> Iterator[tuple[Manifest, Callable[[list[Record]], None]]]:
+    """Claim the folder for this design; yield its manifest and a function that stores records.
 
     `outputs` are patterns of the other files that the run will write.
     """
@@ -93,8 +93,10 @@ def open_store(
                 )
     with _locked(folder):
         if (folder / MANIFEST).exists():
-            changed = changes(read_manifest(folder), manifest)
-            if changed and any(read_records(folder)):
+            old = read_manifest(folder)
+            if not (changed := changes(old, manifest)):
+                manifest = with_facts_of(old, manifest)
+            elif any(read_records(folder)):
                 raise OptionError(
                     f"{folder} holds replicates of another design:\n{changed}\n"
                     "Undo the change, or choose another output folder."
@@ -109,7 +111,7 @@ def open_store(
                 file.write("".join(lines).encode())
                 file.flush()
 
-            yield append
+            yield manifest, append
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 
 from causaldose.core.arrays import Floats
 from causaldose.core.component import Component
+from causaldose.core.errors import OptionError
 from causaldose.core.interfaces import Scenario
 from causaldose.core.sample import Sample
 from causaldose.study.spec import Options
@@ -44,7 +45,13 @@ def null_holds(scenario: Component[Scenario], null: Any, dose: Floats) -> bool:
     """Whether the curve has the null's shape on these doses."""
     departure = values = curve(scenario, dose)
     if callable(null):
-        departure = values - np.asarray(null(dose.copy()), dtype=float)
+        try:
+            departure = values - np.broadcast_to(null(dose.copy()), dose.shape)
+        except Exception as error:
+            raise OptionError(
+                f"The null curve failed: {error}. It must take an array of doses and return one "
+                "number for each."
+            ) from error
     elif null == "linear":
         departure = values - np.polynomial.Polynomial.fit(dose, values, 1)(dose)
     return bool(np.ptp(departure) <= _ROUNDING * np.abs(values).max())

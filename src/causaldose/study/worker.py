@@ -13,11 +13,15 @@ from typing import Any
 import attrs
 
 from causaldose.core.errors import OptionError, PluginError
+from causaldose.core.hooks import Kind
+from causaldose.core.loading import Entry
 from causaldose.core.parallel import one_thread
 from causaldose.core.registry import REGISTRY
 from causaldose.study.plan import Plan
 from causaldose.study.replicate import Task, run_replicate
 from causaldose.study.store import Record
+
+Entries = dict[tuple[Kind, str], Entry]
 
 # Warning filters, thread limits and the registry belong to the process, not to a thread.
 _ONE_AT_A_TIME = threading.Lock()
@@ -34,28 +38,28 @@ class Parcel:
     @classmethod
     def of(cls, plan: Plan, facts: dict[str, Any]) -> "Parcel":
         """Pack the study, and the components that were registered in this process."""
-        registered, left_behind = [], ""
-        for entry in REGISTRY.local.values():
+        registered, left_behind = {}, ""
+        for key, entry in REGISTRY.local.items():
             try:
-                registered.append(_dumps(entry))
+                registered[key] = _dumps(entry)
             except Exception as error:  # which matters only if the study uses it
                 left_behind += f" The registered {entry.name!r} cannot be pickled: {error}."
         try:
             study = _dumps((plan.study, facts))
-            parcel = cls(study, tuple(registered), tuple(plan.distributions().items()))
             if left_behind:
-                run_batch(parcel, [])
+                with _registered({key: REGISTRY.local[key] for key in registered}):
+                    Plan.of(plan.study)
         except Exception as error:
             raise OptionError(
                 f"The study cannot be sent to workers.{left_behind or f' {error}.'} Make its "
                 "components picklable, or run it with one job."
             ) from error
-        return parcel
+        return cls(study, tuple(registered.values()), tuple(plan.distributions().items()))
 
 
 def run_batch(parcel: Parcel, tasks: list[Task]) -> tuple[list[Record], float]:
     """The tasks' records, and the seconds they took. With no tasks, it checks the worker."""
-    with _ONE_AT_A_TIME, _registered(parcel):
+    with _ONE_AT_A_TIME, _registered(_entries(parcel)):
         plan, facts = _unpack(parcel)
         start = time.perf_counter()
         with one_thread():
@@ -71,17 +75,23 @@ def _dumps(value: object) -> bytes:
 
 
 @contextmanager
-def _registered(parcel: Parcel) -> Iterator[None]:
+def _registered(entries: Entries) -> Iterator[None]:
     """A worker outlives the study, so it has the study's names only for the batch."""
-    before, REGISTRY.local = REGISTRY.local, {}
+    before, REGISTRY.local = REGISTRY.local, entries
     try:
-        for pickled in parcel.registered:
-            with suppress(ImportError, AttributeError):  # if it is needed, planning names it
-                entry = pickle.loads(pickled)
-                REGISTRY.local[entry.kind, entry.name] = entry
         yield
     finally:
         REGISTRY.local = before
+
+
+@functools.lru_cache(maxsize=1)
+def _entries(parcel: Parcel) -> Entries:
+    entries = {}
+    for pickled in parcel.registered:
+        with suppress(ImportError, AttributeError):  # if it is needed, planning names it
+            entry = pickle.loads(pickled)
+            entries[entry.kind, entry.name] = entry
+    return entries
 
 
 @functools.lru_cache(maxsize=1)

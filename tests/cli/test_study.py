@@ -1,0 +1,78 @@
+"""`causaldose study`, and the files that it writes."""
+
+import re
+
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+from typer.testing import CliRunner
+
+from causaldose.cli import app
+
+STUDY = """
+format_version = 1
+title = "<script>alert(1)</script>"
+seed = 3
+replicates = 50
+sample_sizes = [60]
+scenarios = ["setting-1", { scenario = "setting-2", label = "$x_{ [bold]\\u001b[2J$" }]
+
+[[methods]]
+label = "=cmd()<script>"
+fit = { outcome_learner = "glm", exposure_learner = "normal", folds = 2 }
+test = { n_resamples = 99 }
+band = { n_resamples = 99 }
+
+[[methods]]
+label = "broken"
+fit = { outcome_learner = "glm", exposure_learner = "normal", folds = 2 }
+test = { function_class = "sobolev(support=(0, 1))" }
+"""
+
+
+@pytest.fixture
+def file(tmp_path):
+    (tmp_path / "trial.toml").write_text(STUDY, encoding="utf-8-sig")
+    return tmp_path / "trial.toml"
+
+
+def study(*arguments):
+    return CliRunner().invoke(app, ["study", *map(str, arguments)])
+
+
+def test_a_study_writes_its_tables_figures_and_page(file, tmp_path):
+    done = study(file, "--jobs", 1, "--replicates", 3)
+    folder = tmp_path / "trial-results"
+    assert done.exit_code == 0, done.output
+    assert re.search(r"Size +Power +Coverage +Width", done.stdout)
+    assert "[bold]\\x1b[2J" in done.stdout
+    assert "Failed in 6 of 12 analyses: test: OptionError" in done.stderr
+
+    replicates, summary = (pd.read_csv(folder / f"{x}.csv") for x in ("replicates", "summary"))
+    assert len(replicates) == 12
+    assert summary["method"].tolist() == ["'=cmd()<script>", "broken"] * 2
+    assert summary["failures"].tolist() == [0, 3, 0, 3]
+    for name in ("pvalues-null", "pvalues-alternative", "bands"):
+        assert imread(folder / f"{name}.png").std() > 0
+        assert (folder / f"{name}.png").stat().st_size < 100_000
+
+    page = (folder / "report.html").read_text()
+    assert "<script" not in page
+    assert "=cmd()&lt;script&gt;" in page
+    assert "Failed analyses: 6" in page
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 3
+
+
+def test_no_time_gives_an_empty_summary_that_says_so(file, tmp_path):
+    done = study(file, "--max-minutes", 0, "--jobs", 1, "--output", tmp_path / "a" / "b")
+    assert done.exit_code == 0, done.output
+    assert "again to resume" in done.stderr
+    assert "not complete" in (tmp_path / "a" / "b" / "report.html").read_text()
+
+
+def test_bad_input_exits_with_status_2(file):
+    file.write_text(STUDY.replace("seed", "sead"))
+    done = study(file)
+    assert done.exit_code == 2
+    assert "Did you mean 'seed'?" in done.stderr
+    assert not done.stdout
