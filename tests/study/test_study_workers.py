@@ -32,8 +32,8 @@ class Doomed:
     height: float = 1.0
 
     def draw(self, n, rng):
-        DRAWS.append(n)
-        if os.environ.get("DOOMED") and len(DRAWS) == 3:
+        DRAWS.append(os.getpid())
+        if os.environ.get("DOOMED") and DRAWS.count(os.getpid()) == 2:
             os.kill(os.getpid(), signal.SIGKILL)
         return Paper(effect=self.height).draw(n, rng)
 
@@ -67,7 +67,7 @@ def notebook_study():
     exec(NOTEBOOK, scope)
     fit = {"outcome_learner": scope["Mean"](), "exposure_learner": "normal", "folds": 2}
     return design(
-        replicates=16,
+        replicates=24,
         scenarios=["doomed(height=2)", scope["Doomed"]()],
         methods=[method(fit=fit, band=FEW)],
     )
@@ -182,7 +182,7 @@ def test_dask(run, notebook_study, plugin, start_dask, tmp_path, monkeypatch):
     assert load_study(tmp_path / "lacking").replicates.empty
 
     remote, local = run(notebook_study, scheduler=address), run(notebook_study)
-    assert doomed.wait(30) == -signal.SIGKILL
+    assert doomed.wait(10) == -signal.SIGKILL
     assert survivor.poll() is None
     assert_same(remote.replicates, local.replicates)
     assert remote.bands.equals(local.bands)

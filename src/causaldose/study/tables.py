@@ -69,8 +69,8 @@ def by_cell(manifest: Manifest, records: Iterable[Record]) -> Cells:
 def replicate_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
     """A row for each replicate of each method, the failed ones included."""
     rows = [
-        row
-        | {
+        {
+            **row,
             "scenario": scenario,
             "n": n,
             "method": method,

@@ -65,12 +65,12 @@ def target_values(
         # One-sided at the ends, since the curve need not exist beyond the doses.
         step = _STEP * np.ptp(dose)
         left, right = np.maximum(at - step, dose.min()), np.minimum(at + step, dose.max())
-        return (curve(scenario, right) - curve(scenario, left)) / (right - left)
+        return np.asarray((curve(scenario, right) - curve(scenario, left)) / (right - left))
     values = curve(scenario, at)
     if band["target"] == "centered":
         return values - float(np.average(curve(scenario, dose), weights=weights))
     if band["target"] == "contrast":
-        return values - curve(scenario, np.array([float(band["reference"])]))
+        return values - float(curve(scenario, np.array([float(band["reference"])]))[0])
     return values
 
 
