@@ -1,10 +1,12 @@
 """Finding plugins through entry points, one at a time, so that a bad one stops nothing else."""
 
+import contextlib
 import importlib
 import os
 import re
 from collections.abc import Callable, Mapping
 from importlib import metadata
+from types import ModuleType
 from typing import Any
 
 import attrs
@@ -40,8 +42,11 @@ class Problem:
 
 @attrs.frozen
 class Plugin:
-    """What one loaded plugin supplies."""
+    """What one loaded plugin supplies. `package` is the top-level one that holds its hooks."""
 
+    distribution: str
+    version: str | None
+    package: str
     entries: tuple[Entry, ...]
     adapt: Callable[..., object | None]
 
@@ -58,24 +63,55 @@ def load_builtin(module: str) -> Plugin:
 
 def load_installed() -> tuple[list[Plugin], list[Problem]]:
     """Load each installed plugin that the environment allows."""
-    points = sorted(metadata.entry_points(group=PROJECT), key=lambda point: point.name)
     setting = os.environ.get(ALLOW_LIST)
     allowed = {normalize(name) for name in (setting or "").split(",")} - {"", "none"}
-    plugins, problems, seen = [], [], set()
-    for point in points:
-        name = normalize(point.dist.name if point.dist else point.name)
-        seen |= {name, normalize(point.name)}
-        if setting is not None and not allowed & {name, normalize(point.name)}:
-            continue
+    plugins: list[Plugin] = []
+    problems: list[Problem] = []
+    if setting is not None and not allowed:
+        return plugins, problems
+    seen: set[str] = set()
+    for name, distribution in sorted(_candidates().items()):
         try:
-            plugins.append(load(point.load(), name, point.dist.version if point.dist else None))
-        except PluginError as error:
-            problems.append(Problem(name, str(error)))
-        except (Exception, SystemExit) as error:
-            problems.append(Problem(name, f"It failed to load: {type(error).__name__}: {error}"))
+            points = distribution.entry_points.select(group=PROJECT)
+        except Exception as error:
+            points = metadata.EntryPoints(())
+            if setting is None or name in allowed:
+                problems.append(Problem(name, f"Its entry points cannot be read: {error}"))
+        seen |= {name} | {normalize(point.name) for point in points}
+        # By target, so that a module listed twice does not clash with itself.
+        chosen = {
+            point.value: point
+            for point in points
+            if setting is None or allowed & {name, normalize(point.name)}
+        }
+        for point in chosen.values():
+            try:
+                plugins.append(load(point.load(), name, distribution.metadata["Version"]))
+            except PluginError as error:
+                problems.append(Problem(name, str(error)))
+            except (Exception, SystemExit) as error:
+                problems.append(Problem(name, f"It failed to load: {_summary(error)}"))
     for name in sorted(allowed - seen):
         problems.append(Problem(name, f"{ALLOW_LIST} names it, but it is not installed."))
     return plugins, problems
+
+
+def _candidates() -> dict[str, metadata.Distribution]:
+    """The distributions that declare our group. Of two copies, the first on the path counts.
+
+    `metadata.entry_points` parses every package's file, so one damaged file would stop them all.
+    """
+    found: dict[str, metadata.Distribution] = {}
+    for distribution in metadata.distributions():
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            if f"[{PROJECT}]" in (distribution.read_text("entry_points.txt") or ""):
+                found.setdefault(normalize(distribution.metadata["Name"] or ""), distribution)
+    found.pop("", None)  # what an interrupted uninstall leaves behind
+    return found
+
+
+def _summary(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())
 
 
 def load(module: object, distribution: str, version: str | None) -> Plugin:
@@ -98,7 +134,9 @@ def load(module: object, distribution: str, version: str | None) -> Plugin:
             for name, factory in factories.items():
                 check_entry(name, factory)
                 entries.append(Entry(kind, name, factory, distribution, version))
-    return Plugin(tuple(entries), manager.hook.causaldose_adapt)
+    home = module.__name__ if isinstance(module, ModuleType) else module.__module__
+    package = home.partition(".")[0]
+    return Plugin(distribution, version, package, tuple(entries), manager.hook.causaldose_adapt)
 
 
 def check_entry(name: object, factory: object) -> None:

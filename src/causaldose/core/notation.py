@@ -29,8 +29,9 @@ def parse(text: str) -> Request:
     if match is None:
         raise _unreadable(text)
     distribution, name, arguments = match.groups()
+    source = f"f{arguments or '()'}"
     try:
-        call = ast.parse(f"f{arguments or '()'}", mode="eval").body
+        call = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise _unreadable(text) from None
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
@@ -39,18 +40,19 @@ def parse(text: str) -> Request:
     for keyword in call.keywords:
         if keyword.arg is None or keyword.arg in kwargs:
             raise _unreadable(text)
-        kwargs[keyword.arg] = _literal(keyword.value, text)
-    return Request(name, distribution, tuple(_literal(x, text) for x in call.args), kwargs)
+        kwargs[keyword.arg] = _literal(keyword.value, source, text)
+    args = tuple(_literal(node, source, text) for node in call.args)
+    return Request(name, distribution, args, kwargs)
 
 
-def _literal(node: ast.expr, text: str) -> Any:
+def _literal(node: ast.expr, source: str, text: str) -> Any:
     try:
         return ast.literal_eval(node)
-    except (ValueError, TypeError, RecursionError):
-        value = ast.unparse(node)
+    except (ValueError, TypeError, OverflowError, RecursionError):
+        value = (ast.get_source_segment(source, node) or "")[:200]
         raise OptionError(
-            f"In {text!r}, {value!r} is not a literal. Arguments are numbers, quoted text, True, "
-            f"False, None, or lists of these. If it is meant as text, quote it: {value!r}."
+            f"In {text[:200]!r}, {value!r} is not a literal. Arguments are numbers, quoted text, "
+            f"True, False, None, or lists of these. If it is meant as text, quote it: {value!r}."
         ) from None
 
 

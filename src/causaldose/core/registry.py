@@ -72,6 +72,8 @@ class Registry:
             label = spec.strip().removeprefix(f"{PROJECT}:")
             origin = Component(kind, None, label, entry.distribution, entry.version)
             value = _build(origin, entry, request.args, request.kwargs | overrides)
+            if entry.distribution != PROJECT:  # a name may stand for a scikit-learn estimator
+                value = self._adapt(kind, value)
             return _conforming(Component(kind, value, label, entry.distribution, entry.version))
         if isinstance(spec, type):
             raise OptionError(
@@ -107,7 +109,16 @@ class Registry:
 
     def _adapt(self, kind: Kind, value: object) -> object:
         for plugin in (self._builtin, *self._installed[0]):
-            adapted = plugin.adapt(kind=kind, value=value)
+            try:
+                adapted = plugin.adapt(kind=kind, value=value)
+            except CausalDoseError:
+                raise
+            except Exception as error:
+                warn(
+                    f"The plugin {plugin.distribution!r} was passed over: its causaldose_adapt "
+                    f"failed with {type(error).__name__}: {error}"
+                )
+                continue
             if adapted is not None:
                 return adapted
         return value
@@ -115,16 +126,18 @@ class Registry:
     def _supplier(self, value: object) -> tuple[str | None, str | None]:
         """The distribution whose package defines this object's class, if it is a plugin."""
         package = type(value).__module__.partition(".")[0]
-        for entry in self.entries():
-            module = getattr(entry.factory, "__module__", None) or ""
-            if entry.distribution and module.partition(".")[0] == package:
-                return entry.distribution, entry.version
+        for plugin in (self._builtin, *self._installed[0]):
+            if plugin.package == package:
+                return plugin.distribution, plugin.version
         return None, None
 
 
 def parameters(factory: Callable[..., Any]) -> inspect.Signature:
     """A factory's arguments and defaults, without annotations."""
-    signature = inspect.signature(factory)
+    try:
+        signature = inspect.signature(factory)
+    except (TypeError, ValueError):  # compiled code need not say what it takes
+        signature = inspect.signature(lambda *args, **kwargs: None)
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
     return inspect.Signature(bare)
 
@@ -169,6 +182,8 @@ def _owner(entry: Entry) -> str:
 
 def _clash(rivals: list[Entry]) -> str:
     first = rivals[0]
+    if len({_owner(entry) for entry in rivals}) == 1:
+        return f"{_owner(first)} has more than one {KINDS[first.kind].noun} named {first.name!r}."
     spellings = " or ".join(f"'{e.distribution}:{e.name}'" for e in rivals if e.distribution)
     return (
         f"The {KINDS[first.kind].noun} {first.name!r} is claimed by "
