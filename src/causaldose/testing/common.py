@@ -1,0 +1,126 @@
+"""Checks, and parts of checks, that every kind shares."""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from causaldose.api.fit import Fit
+from causaldose.api.fitting import fit
+from causaldose.core.component import Component
+from causaldose.core.sample import Sample
+from causaldose.testing.verdicts import Fault, require
+
+T = TypeVar("T")
+Check = Callable[[Component[Any]], None]
+
+_QUICK = {
+    "outcome_learner": "causaldose:glm",
+    "exposure_learner": "causaldose:normal",
+    "folds": 2,
+    "grid": 10,
+}
+
+
+def declares_needs_as_sets(component: Component[Any]) -> None:
+    """`needs` and `offers`, where present, are sets of phrases."""
+    for name in ("needs", "offers"):
+        phrases = getattr(component.value, name, ())
+        require(
+            isinstance(phrases, set | frozenset | tuple | list)
+            and all(isinstance(phrase, str) for phrase in phrases),
+            f"Its {name} is {phrases!r}.",
+            f'Write {name} = frozenset({{"a phrase"}}).',
+        )
+
+
+def pickles(component: Component[Any]) -> None:
+    """The component can be sent to a worker process."""
+    pickled(component.value, "It")
+
+
+def pickled(value: T, subject: str) -> T:
+    """`value` as a worker would receive it. Classes from a notebook travel by value."""
+    from joblib import wrap_non_picklable_objects
+
+    try:
+        copy: T = pickle.loads(pickle.dumps(wrap_non_picklable_objects(value, keep_wrapper=False)))
+    except Exception as error:
+        raise Fault(
+            f"{subject} cannot be pickled ({error}). Keep open files, locks and generators out of "
+            "its attributes."
+        ) from None
+    return copy
+
+
+def require_repeatable(run: Callable[[np.random.Generator], Sequence[Any]]) -> None:
+    """`run` gives the same arrays for the same seed, whatever it did in between."""
+    first, _, again = (
+        [np.array(part) for part in run(np.random.default_rng(seed))] for seed in (1, 2, 1)
+    )
+    require(
+        same(first, again),
+        "Two runs with the same seed differ.",
+        "Take all randomness from the rng that it is given, seed other libraries with "
+        "rng.integers(2**31), and keep no state between calls.",
+    )
+
+
+def require_random(run: Callable[[np.random.Generator], Sequence[Any]]) -> None:
+    """`run` is repeatable, and differs between seeds."""
+    require_repeatable(run)
+    require(
+        not same(run(np.random.default_rng(1)), run(np.random.default_rng(2))),
+        "Two seeds give the same draws.",
+        "Draw from the rng that it is given, not from a seed of its own.",
+    )
+
+
+def same(left: Sequence[Any], right: Sequence[Any]) -> bool:
+    """Whether two lists of arrays are equal to the last bit."""
+    return len(left) == len(right) and all(map(np.array_equal, left, right))
+
+
+@contextmanager
+def unchanged(*arrays: NDArray[Any]) -> Iterator[None]:
+    """Fail if the block alters any of `arrays`."""
+    before = [array.copy() for array in arrays]
+    yield
+    require(
+        same(before, arrays),
+        "It changed an array that it was given.",
+        "Other components read the same array: change a copy.",
+    )
+
+
+@contextmanager
+def given(situation: str) -> Iterator[None]:
+    """Say in which situation a failure came about."""
+    try:
+        yield
+    except Exception as error:
+        cause = error.__cause__ or (None if isinstance(error, Fault) else error)
+        raise Fault(f"Given {situation}: {error}") from cause
+
+
+def arrays_of(sample: Sample) -> list[NDArray[Any]]:
+    """Every array of a sample."""
+    return [sample.outcome, sample.dose, sample.covariates, sample.weights, sample.units]
+
+
+def quick_fit(sample: Sample, **options: Any) -> Fit:
+    """Fit through the public entry point, with cheap learners unless `options` name others."""
+    return fit(
+        outcome=sample.outcome,
+        exposure=sample.dose,
+        covariates=sample.covariates if sample.covariates.size else None,
+        weights=sample.weights if np.ptp(sample.weights) else None,
+        cluster=sample.clusters,
+        **{**_QUICK, **options, "n_jobs": 1, "progress": False, "rng": 0},
+    )
+
+
+CHECKS: tuple[Check, ...] = (declares_needs_as_sets, pickles)

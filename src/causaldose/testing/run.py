@@ -1,0 +1,155 @@
+"""Running a kind's checks, under pytest or on their own."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from causaldose.core.component import Component, describe
+from causaldose.core.errors import CausalDoseError, CausalDoseWarning, OptionError
+from causaldose.core.hooks import KINDS, Kind
+from causaldose.core.options import check_choice
+from causaldose.core.parallel import one_thread
+from causaldose.core.registry import resolve
+from causaldose.testing import bootstraps, classes, estimators, exposure, folds, outcome, scenarios
+from causaldose.testing.common import Check
+from causaldose.testing.verdicts import Fault, NotApplicable
+
+CHECKS: dict[Kind, tuple[Check, ...]] = {
+    "outcome-learner": outcome.CHECKS,
+    "exposure-learner": exposure.CHECKS,
+    "function-class": classes.CHECKS,
+    "estimator": estimators.CHECKS,
+    "bootstrap": bootstraps.CHECKS,
+    "folds": folds.CHECKS,
+    "scenario": scenarios.CHECKS,
+}
+
+
+class ConformanceError(CausalDoseError, AssertionError):
+    """A component failed a conformance check. The message says how to mend it."""
+
+
+class _ExpectedFailure(Exception):
+    """A check failed, as the author said that it would."""
+
+
+def conformance_tests(
+    kind: Kind, *components: object, expected_failures: Mapping[str, str] | None = None
+) -> Callable[..., None]:
+    """A pytest test with one named case for each check of each component.
+
+    Parameters
+    ----------
+    kind
+        The components' kind, such as "function-class".
+    *components
+        Objects, or names with any arguments. A name also tests the plugin's registration.
+    expected_failures
+        For each check that the components fail on purpose, its name and the reason. Such a case
+        is marked xfail, and fails if the check passes.
+
+    Examples
+    --------
+    >>> test_conformance = conformance_tests("bootstrap", "gaussian", "mammen")
+    """
+    import pytest
+
+    checks, expected = _checks(kind, expected_failures)
+    if not components:
+        raise OptionError(f"Give conformance_tests a {KINDS[kind].noun} to check, after the kind.")
+    labels = [spec if isinstance(spec, str) else describe(spec) for spec in components]
+
+    @pytest.mark.parametrize("check", checks, ids=[check.__name__ for check in checks])
+    @pytest.mark.parametrize("component", components, ids=labels)
+    def test(component: object, check: Check) -> None:
+        __tracebackhide__ = True
+        try:
+            _run(check, resolve(kind, component), expected)
+        except NotApplicable as reason:
+            pytest.skip(str(reason))
+        except _ExpectedFailure as reason:
+            pytest.xfail(str(reason))
+
+    return test
+
+
+def check_component(
+    kind: Kind, component: object, *, expected_failures: Mapping[str, str] | None = None
+) -> dict[str, str]:
+    """Run every check on one component, without pytest, as in a notebook.
+
+    Parameters
+    ----------
+    kind, component, expected_failures
+        As for `conformance_tests`.
+
+    Returns
+    -------
+    dict
+        For each check's name: "passed", "skipped: why" or "failed as expected: why".
+
+    Raises
+    ------
+    ConformanceError
+        With every failure, if there is any.
+
+    Examples
+    --------
+    >>> check_component("bootstrap", "gaussian")["has_the_right_covariance"]
+    'passed'
+    """
+    checks, expected = _checks(kind, expected_failures)
+    resolved = resolve(kind, component)
+    verdicts, failures = {}, []
+    for check in checks:
+        try:
+            _run(check, resolved, expected)
+            verdicts[check.__name__] = "passed"
+        except NotApplicable as reason:
+            verdicts[check.__name__] = f"skipped: {reason}"
+        except _ExpectedFailure as reason:
+            verdicts[check.__name__] = f"failed as expected: {reason}"
+        except ConformanceError as error:
+            failures.append(error)
+    if failures:
+        raise ConformanceError("\n\n".join(map(str, failures))) from failures[0].__cause__
+    return verdicts
+
+
+def _checks(
+    kind: Kind, expected: Mapping[str, str] | None
+) -> tuple[tuple[Check, ...], Mapping[str, str]]:
+    check_choice("kind", kind, list(KINDS))
+    if not isinstance(expected, Mapping | None):
+        raise OptionError('expected_failures must be a dict, {"name of the check": "reason"}.')
+    for name in expected or {}:
+        check_choice("Each of expected_failures", name, [c.__name__ for c in CHECKS[kind]])
+    return CHECKS[kind], expected or {}
+
+
+def _run(check: Check, component: Component[Any], expected: Mapping[str, str]) -> None:
+    __tracebackhide__ = True
+    name = check.__name__
+    try:
+        with warnings.catch_warnings(), one_thread():
+            # The package's advice about the checks' own small data sets is of no use to an author.
+            warnings.simplefilter("ignore", CausalDoseWarning)
+            check(component)
+    except NotApplicable:
+        raise
+    except Exception as error:
+        if name in expected:
+            raise _ExpectedFailure(expected[name]) from None
+        raise ConformanceError(
+            f"The {component} fails {name}.\n  Rule: {check.__doc__}\n  Found: {_explain(error)}"
+        ) from error.__cause__ or (None if isinstance(error, Fault) else error)
+    if name in expected:
+        raise ConformanceError(f"The {component} passes {name}. Take it out of expected_failures.")
+
+
+def _explain(error: Exception) -> str:
+    if "read-only" in str(error):
+        return f"{error}. Its input is shared with other components: change a copy."
+    if isinstance(error, Fault | CausalDoseError):
+        return str(error)
+    return f"It failed with {type(error).__name__}: {error}"

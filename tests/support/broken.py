@@ -1,0 +1,206 @@
+"""Sound components with one planted fault each: `Outcome("weights")` ignores the weights."""
+
+import itertools
+import threading
+
+import attrs
+import numpy as np
+
+from causaldose.plugin import FunctionSpace, Sample, Scores, center, mean
+
+_CALLS = itertools.count()
+
+
+class Faulty:
+    def __init__(self, fault=None):
+        self.fault = fault
+        if fault == "lock":
+            self.lock = threading.Lock()
+        if fault == "text needs":
+            self.needs = "a phrase"
+        if fault == "unmet need":
+            self.needs = {"what nothing offers"}
+
+    def __repr__(self):
+        return f"{type(self).__name__}({self.fault!r})"
+
+    def stream(self, rng):
+        """The generator to use: the given one, unless the fault is to ignore it."""
+        seeds = {"unseeded": next(_CALLS), "own seed": 0}
+        return np.random.default_rng(seeds[self.fault]) if self.fault in seeds else rng
+
+    def touch(self, array):
+        if self.fault == "forces a write":
+            array.flags.writeable = True
+        if self.fault in ("writes", "forces a write"):
+            array += 1e-3
+
+
+class _Learner(Faulty):
+    def __init__(self, fault=None):
+        super().__init__(fault)
+        if fault in ("leaky folds", "other folds"):
+            self.fit_folds = self._fit_folds
+
+    def _fit_folds(self, sample, splits, rng, run):
+        if self.fault == "leaky folds":
+            return [self.fit(sample, rng)] * len(splits)
+        mirrored = attrs.evolve(sample, covariates=-sample.covariates)
+        return [self.fit(mirrored.take(train), rng) for train, _ in splits]
+
+    def fit(self, sample, rng):
+        self.touch(sample.dose)
+        if self.fault == "needs covariates":
+            sample.covariates[:, 0]
+        weights = np.ones(len(sample)) if self.fault == "weights" else sample.weights
+        model = self.model = getattr(self, "model", None) if self.fault == "reuses" else None
+        model = model or self.Model(self.fault)
+        features, response = self.problem(sample)
+        root = np.sqrt(weights)
+        model.slopes = np.linalg.lstsq(features * root[:, None], response * root)[0]
+        model.slopes[0] += 1e-3 * self.stream(rng).random()
+        model.noise, model.family = np.std(response - features @ model.slopes), sample.family
+        if self.fault == "reuses":
+            self.model = model
+        if self.fault == "model lock":
+            model.lock = threading.Lock()
+        if self.fault == "grid":
+            model.predict_grid = model.density_grid = lambda a, w: np.ones((len(w), len(a)))
+        return model
+
+
+class Outcome(_Learner):
+    def problem(self, sample):
+        dose, outcome = sample.dose, sample.outcome
+        if self.fault == "divides by the dose's spread":
+            dose = dose * (float(dose.std()) / float(dose.std()))
+        if self.fault == "needs both labels" and not np.ptp(outcome):
+            outcome = outcome + 0.5
+        dose = 0 * dose if self.fault == "no dose" else dose
+        return np.column_stack([np.ones(len(dose)), dose, sample.covariates]), outcome
+
+    class Model(Faulty):
+        def predict(self, dose, covariates):
+            dose = dose - dose.mean() if self.fault == "batch" else dose
+            found = self.slopes[0] + np.column_stack([dose, covariates]) @ self.slopes[1:]
+            if self.family == "gaussian" or self.fault == "family":
+                return found
+            return np.clip(found, 0, 1 if self.family == "binomial" else None)
+
+
+class Exposure(_Learner):
+    def problem(self, sample):
+        response = sample.dose + (0.01 * sample.outcome if self.fault == "outcome" else 0)
+        return np.column_stack([np.ones(len(sample)), sample.covariates]), response
+
+    class Model(Faulty):
+        def density(self, dose, covariates):
+            dose = dose - dose.mean() if self.fault == "batch" else dose
+            location = self.slopes[0] + covariates @ self.slopes[1:]
+            scale = self.noise * (np.exp(covariates[:, 1] / 5) if self.fault == "total" else 1)
+            location = -location if self.fault == "backwards" else location
+            return np.exp(-0.5 * ((dose - location) / scale) ** 2)
+
+
+class Class(Faulty):
+    """Psi is the score's length."""
+
+    def prepare(self, design):
+        self.touch(design.dose)
+        unit = design.unit_dose()
+        if self.fault == "ties":
+            unit = unit * (1 if len(np.unique(unit)) > 4 else np.nan)
+        basis = np.cos(np.outer(unit, [3, 6, 9]) + 1e-3 * self.stream(design.rng).random())
+        extras = {
+            "suprema": {"suprema": lambda scores: np.abs(scores).max(axis=1)},
+            "quadratic": {"quadratic": 2 * np.eye(3)},
+            "freeze": {"freeze": lambda score: 2 * np.eye(3)},
+            "constraints": {"constraints": lambda score, bound: [score <= bound, -score <= bound]},
+            "nonconvex": {"constraints": lambda score, bound: [score**2 >= bound]},
+        }
+        return FunctionSpace(basis=basis, maximizer=self.maximizer, **extras.get(self.fault, {}))
+
+    def maximizer(self, score):
+        length = np.linalg.norm(score)
+        if self.fault == "zero score" and not length:
+            return score * np.nan
+        return {
+            "one function": np.eye(3)[0],
+            "unbounded": score,
+            "weakest": np.sign(score) * np.eye(3)[np.abs(score).argmin()],
+        }.get(self.fault, score / (length or 1))
+
+
+class Estimator(Faulty):
+    def scores(self, nuisances, functions):
+        self.touch(nuisances.ratio)
+        if self.fault == "grid":
+            nuisances.ratio_grid.max()
+        basis, sample = functions.basis, nuisances.sample
+        weights = np.ones(len(sample)) if self.fault == "weights" else sample.weights
+        response = {"plug-in": nuisances.curve, "ipw": nuisances.ratio * sample.outcome}
+        terms = response.get(self.fault, nuisances.pseudo_outcome)[:, None] * basis
+        right = nuisances.influence(basis)
+        residual = center(nuisances.correction[:, None] * basis, weights)
+        influence = {
+            "uncentered": right + 0.01,
+            "residuals only": residual,
+            "covariates only": right - residual,
+            "with the doses' part": right - residual + center(terms, weights),
+            "weighted": center(right * weights[:, None], weights),
+        }.get(self.fault, right)
+        jitter = 1e-6 * next(_CALLS) if self.fault == "unseeded" else 0
+        return Scores(estimate=mean(terms, weights) + jitter, influence=influence)
+
+
+class Bootstrap(Faulty):
+    def draw(self, influence, n_draws, rng):
+        self.touch(influence)
+        rng, (n, width) = self.stream(rng), influence.shape
+        scale = influence.std(axis=0) / np.sqrt(n)
+        if self.fault == "independent columns":
+            return rng.standard_normal((n_draws, width)) * scale
+        if self.fault == "cholesky":
+            root = np.linalg.cholesky(influence.T @ influence) / n
+            return rng.standard_normal((n_draws, width)) @ root.T
+        draws = rng.standard_normal((n_draws, n)) @ influence / n
+        if self.fault == "ridge":
+            draws += 1e-3 * rng.standard_normal(draws.shape)
+        return {"shifted": draws + 0.1 * scale, "narrow": 0.95 * draws}.get(self.fault, draws)
+
+
+class Folds(Faulty):
+    def split(self, sample, rng):
+        self.touch(sample.dose)
+        rows = np.arange(len(sample))
+        units = rows if self.fault == "splits clusters" else sample.units
+        fold = (self.stream(rng).permutation(units.max() + 1) % 3)[units]
+        if self.fault == "masks":
+            return [(fold != k, fold == k) for k in range(3)]
+        return [
+            (rows if self.fault == "trains on all" else rows[fold != k], rows[fold == k])
+            for k in range(2 if self.fault == "drops a fold" else 3)
+        ]
+
+
+class Scenario(Faulty):
+    def draw(self, n, rng):
+        rng, n = self.stream(rng), n // 2 * 2 if self.fault == "rounds n" else n
+        covariates = rng.standard_normal((n, 1))
+        dose = (0.8 if self.fault == "density" else 0.5) * covariates[:, 0] + rng.standard_normal(n)
+        outcome = self.outcome_mean(dose, covariates) + rng.standard_normal(n)
+        outcome += 0.2 * dose if self.fault == "outcome mean" else 0
+        return Sample(outcome=outcome, dose=dose, covariates=covariates)
+
+    @property
+    def fit_options(self):
+        return {"outcome_learner": "absent"} if self.fault == "options" else {}
+
+    def curve(self, dose):
+        return dose + {"centers": -dose.mean(), "curve": -1}.get(self.fault, 0) + 1
+
+    def outcome_mean(self, dose, covariates):
+        return dose + covariates[:, 0] ** 2
+
+    def density(self, dose, covariates):
+        return np.exp(-0.5 * (dose - 0.5 * covariates[:, 0]) ** 2)

@@ -1,0 +1,118 @@
+"""Each check fails a component with a planted fault, and passes the same one without it."""
+
+import pytest
+from support import broken
+
+from causaldose.plugin import resolve
+from causaldose.testing import ConformanceError, check_component
+from causaldose.testing.run import CHECKS, _run
+
+MAKERS = {
+    "outcome-learner": broken.Outcome,
+    "exposure-learner": broken.Exposure,
+    "function-class": broken.Class,
+    "estimator": broken.Estimator,
+    "bootstrap": broken.Bootstrap,
+    "folds": broken.Folds,
+    "scenario": broken.Scenario,
+}
+# For each check, the faults that it must catch, and words that its message must then have.
+SHARED = {
+    "declares_needs_as_sets": {"text needs": "frozenset"},
+    "pickles": {"lock": "cannot be pickled"},
+    "honors_the_seed": {"unseeded": "same seed differ"},
+    "leaves_its_input_alone": {"writes": "change a copy", "forces a write": "changed an array"},
+    "runs_in_an_analysis": {"unmet need": "what nothing offers"},
+}
+RANDOM = {"honors_the_seed": {"unseeded": "same seed differ", "own seed": "Two seeds"}}
+LEARNER = {
+    "treats_rows_separately": {"batch": "which rows"},
+    "fits_a_new_model": {"reuses": "changed the first model"},
+    "model_pickles": {"model lock": "model cannot be pickled"},
+    "handles_awkward_data": {"needs covariates": "Given no covariates"},
+    "grid_agrees": {"grid": "disagree"},
+    "fit_folds_agrees": {"other folds": "apart"},
+    "fit_folds_holds_rows_out": {"leaky folds": "above chance"},
+    "heeds_weights": {"weights": "Pass sample.weights"},
+}
+OWN = {
+    "outcome-learner": {
+        **LEARNER,
+        "learns_the_regression": {"no dose": "squared error"},
+        "heeds_the_family": {"family": "link function"},
+        "accepts_a_constant_dose": {"divides by the dose's spread": "ZeroDivisionError"},
+        "accepts_a_constant_outcome": {"needs both labels": "every outcome is 0"},
+    },
+    "exposure-learner": {
+        **LEARNER,
+        "density_is_normalized": {"total": "totals differ"},
+        "learns_the_dependence": {"backwards": "moves with the covariate -"},
+        "ignores_the_outcome": {"outcome": "Changing the outcome"},
+    },
+    "function-class": {
+        "handles_awkward_doses": {"ties": "four values.*NaN"},
+        "supremum_is_nonnegative": {"one function": "zero function"},
+        "supremum_is_homogeneous": {"unbounded": "Bound the class", "zero score": "score of 0"},
+        "supremum_is_subadditive": {"weakest": "exceeds"},
+        "maximizer_attains_the_supremum": {"weakest": "best answer"},
+        "suprema_agree": {"suprema": "same class"},
+        "quadratic_agrees": {"quadratic": "root R"},
+        "freeze_agrees": {"freeze": "Scale the root"},
+        "constraints_agree": {"constraints": "That bound", "nonconvex": "DCP"},
+    },
+    "estimator": {
+        "is_repeatable": {"unseeded": "differ"},
+        "declares_its_need_of_the_ratio_grid": {"grid": "no ratio grid"},
+        "influence_is_centered": {"uncentered": "weighted mean is 0.01"},
+        "influence_matches_the_sampling_variance": dict.fromkeys(
+            ["residuals only", "covariates only", "with the doses' part", "weighted"],
+            "times the real ones",
+        ),
+        "corrects_a_wrong_regression": {"plug-in": "off by"},
+        "survives_a_wrong_ratio": {"ipw": "off by"},
+        "heeds_weights": {"weights": "off by"},
+    },
+    "bootstrap": {
+        **RANDOM,
+        "leaves_its_input_alone": {"writes": "changed an array"},
+        "has_mean_zero": {"shifted": "from 0"},
+        "has_the_right_covariance": {
+            "narrow": "variance is 0.[89]",
+            "independent columns": "shared",
+        },
+        "handles_singular_scores": {"cholesky": "14 scores of 8 units", "ridge": "no ridge"},
+    },
+    "folds": {
+        "predicts_every_row_once": {"drops a fold": "never", "masks": "flatnonzero"},
+        "never_trains_on_predicted_rows": {"trains on all": "101 row"},
+        "never_trains_on_predicted_clusters": {"splits clusters": "sample.units"},
+    },
+    "scenario": {
+        **RANDOM,
+        "draws_a_valid_sample": {"rounds n": "must be .53"},
+        "curve_is_a_function_of_the_dose": {"centers": "Do not center"},
+        "curve_averages_the_outcome_mean": {"curve": "covariates' terms"},
+        "outcome_mean_fits_the_data": {"outcome mean": "trend"},
+        "density_fits_the_data": {"density": "more, or less"},
+        "runs_in_an_analysis": {"options": "no outcome learner 'absent'"},
+    },
+}
+# A check that is missing from the tables stops the collection with a KeyError.
+CASES = [
+    pytest.param(kind, check, fault, words, id=f"{kind}-{check.__name__}-{fault}")
+    for kind, checks in CHECKS.items()
+    for check in checks
+    for fault, words in (SHARED | OWN[kind])[check.__name__].items()
+]
+
+
+@pytest.mark.parametrize(("kind", "check", "fault", "words"), CASES)
+def test_a_planted_fault_is_caught(kind, check, fault, words):
+    message = f"(?s)fails {check.__name__}.\n  Rule: .*Found: .*{words}"
+    with pytest.raises(ConformanceError, match=message):
+        _run(check, resolve(kind, MAKERS[kind](fault)), {})
+
+
+@pytest.mark.parametrize("kind", CHECKS)
+def test_without_a_fault_it_passes(kind):
+    assert check_component(kind, MAKERS[kind]())["runs_in_an_analysis"] == "passed"
