@@ -8,6 +8,8 @@ import causaldose
 from causaldose.cli.analyze import analyze
 from causaldose.cli.compare import compare
 from causaldose.cli.console import Commands, say
+from causaldose.cli.new_plugin import new_plugin
+from causaldose.cli.plugins import plugins
 from causaldose.cli.study import study
 
 app = typer.Typer(
@@ -39,6 +41,8 @@ def _program(
 app.command()(analyze)
 app.command()(compare)
 app.command()(study)
+app.command()(plugins)
+app.command()(new_plugin)
 
 
 def main() -> None:

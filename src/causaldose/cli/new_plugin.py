@@ -1,0 +1,36 @@
+"""`causaldose new-plugin`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from causaldose.cli.console import say
+from causaldose.core.hooks import KINDS
+
+
+def new_plugin(
+    name: Annotated[
+        Path,
+        typer.Argument(metavar="NAME", help="The folder to make, which names the component too."),
+    ],
+    kind: Annotated[
+        str, typer.Option("--kind", metavar="KIND", help=f"One of {', '.join(KINDS)}.")
+    ],
+) -> None:
+    """Write a plugin package that works as it is, to edit into your own."""
+    from causaldose.cli.scaffold.names import Names
+    from causaldose.cli.scaffold.package import render, write
+
+    names = Names.of(name.absolute().name, kind)
+    write(name, render(names))
+    # pip reads a bare word as a name on the package index, so the path must look like a path.
+    folder = str(name) if name.is_absolute() else f"./{name}"
+    say(
+        f"Wrote the package {names.distribution}, with the {names.noun} {names.component!r}.\n\n"
+        f"  pip install -e {shlex.quote(f'{folder}[test]')}\n"
+        f"  pytest {shlex.quote(folder)}\n"
+        "  causaldose plugins\n\n"
+        f"Then edit {name / 'src' / names.module / 'component.py'}."
+    )

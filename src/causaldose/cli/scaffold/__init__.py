@@ -1,0 +1,1 @@
+"""The package that `causaldose new-plugin` writes."""
