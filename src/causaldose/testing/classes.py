@@ -1,5 +1,6 @@
 """Checks of function classes. Psi(score) is the supremum of `score @ c` over the class."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -154,7 +155,10 @@ def constraints_agree(function_class: Component[Any]) -> None:
         problem = cvxpy.Problem(cvxpy.Minimize(bound), [*stated, score == value, bound >= 0])
         for row in scores[:6]:
             value.value = row[member.columns] / unit
-            least.append(unit * problem.solve(solver="CLARABEL"))
+            with warnings.catch_warnings():
+                # The comparison below judges the accuracy.
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                least.append(unit * problem.solve(solver="CLARABEL"))
         _require_equal(np.array(least), attained, "That bound and the maximizer's score", remedy)
 
 

@@ -34,7 +34,7 @@ class Trees:
         if self.booster is None:
             return np.full(len(dose), self.offset)
         found = self.booster.inplace_predict(self.features(dose, covariates))
-        return self.offset + self.scale * np.asarray(found, dtype=float)
+        return np.asarray(self.offset + self.scale * found.astype(float))
 
 
 @attrs.frozen(kw_only=True)
