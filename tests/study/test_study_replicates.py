@@ -55,7 +55,7 @@ def test_results_depend_on_nothing_but_seed_scenario_size_and_replicate(run):
 def test_equal_options_share_a_fit_and_all_see_the_same_data(run, fits):
     methods = [
         method("a"),
-        method("b", fit=CHEAP | {"repeats": 1}, test=FEW | {"function_class": "indicator"}),
+        method("b", fit=CHEAP | {"repeats": "auto"}, test=FEW | {"function_class": "indicator"}),
         method("c", fit=CHEAP | {"max_ratio": "none"}),
     ]
     run(design(replicates=1, methods=methods))

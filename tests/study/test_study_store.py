@@ -105,7 +105,7 @@ def test_a_scenario_whose_code_changed_is_refused(run, monkeypatch):
 def test_order_title_and_spelling_are_not_design(run):
     methods = [method("a"), method("b")]
     folder = run(design(methods=methods)).folder
-    again = design(title="New", methods=[method("b", fit=CHEAP | {"repeats": 1}), methods[0]])
+    again = design(title="New", methods=[method("b", fit=CHEAP | {"repeats": "auto"}), methods[0]])
     assert run(again, output=folder).summary["method"].tolist() == ["b", "a"]
 
 

@@ -2,19 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Number
 from typing import Any, Literal
 
 from causaldose.api.fit import Fit
+from causaldose.api.planning import make_plan
 from causaldose.api.provenance import Provenance, extended, objects_among
-from causaldose.api.recipes import RECIPES, FromRecipe, given
-from causaldose.core.component import Component, check_pairing
+from causaldose.api.recipes import FromRecipe
 from causaldose.core.errors import DataError, recorded_warnings
 from causaldose.core.interfaces import FoldScheme
-from causaldose.core.limits import MAX_REPEATS
-from causaldose.core.options import check_choice, check_count, check_number
 from causaldose.core.parallel import Runner, count_workers, one_thread
-from causaldose.core.registry import resolve
 from causaldose.core.seeds import Seed, as_seed
 from causaldose.data.exclude import parse_range
 from causaldose.data.prepare import prepare
@@ -34,7 +30,7 @@ def fit(
     outcome_learner: object = None,
     exposure_learner: object = None,
     folds: int | str | FoldScheme | None = None,
-    repeats: int | None = None,
+    repeats: int | Literal["auto"] | None = None,
     grid: int | Literal["exact"] | None = None,
     max_ratio: MaxRatio | FromRecipe = FromRecipe.VALUE,
     weights: Any = None,
@@ -63,7 +59,7 @@ def fit(
         How many cross-fitting folds, where 1 means none, or a scheme. Default 5.
     repeats
         How many times to cross-fit, averaging the nuisances. More makes the result depend less
-        on the seed. Default 1.
+        on the seed. The default, "auto", is 3 from 1,001 to 30,000 rows and otherwise 1.
     grid
         About how many doses to predict every row at, or "exact" for all of them. Default 30.
     max_ratio
@@ -105,25 +101,18 @@ def fit(
     >>> result.test().pvalue < 0.001
     True
     """
-    check_choice("recipe", recipe, list(RECIPES))
-    defaults, seed = RECIPES[recipe], as_seed(rng)
+    seed = as_seed(rng)
     workers = None if n_jobs is None else count_workers(n_jobs)
     with recorded_warnings() as issued:
-        plan = Plan(
-            outcome_learner=resolve(
-                "outcome-learner", given(outcome_learner, defaults.outcome_learner)
-            ),
-            exposure_learner=resolve(
-                "exposure-learner", given(exposure_learner, defaults.exposure_learner)
-            ),
-            folds=_scheme(given(folds, defaults.folds)),
-            repeats=check_count("repeats", given(repeats, defaults.repeats), 1, MAX_REPEATS),
-            grid=_grid(given(grid, defaults.grid)),
-            max_ratio=_max_ratio(
-                defaults.max_ratio if isinstance(max_ratio, FromRecipe) else max_ratio
-            ),
+        plan = make_plan(
+            recipe,
+            outcome_learner=outcome_learner,
+            exposure_learner=exposure_learner,
+            folds=folds,
+            repeats=repeats,
+            grid=grid,
+            max_ratio=max_ratio,
         )
-        check_pairing(plan.components)
         sample, record = prepare(
             data,
             outcome=outcome,
@@ -142,7 +131,7 @@ def fit(
             review(fitting, record)
     ends = [end if math.isfinite(end) else None for end in parse_range(exposure_range)]
     settings = {
-        "repeats": plan.repeats,
+        "repeats": fitting.repeats,
         "grid": plan.grid,
         "max_ratio": plan.max_ratio,
         "exposure_range": None if exposure_range is None else ends,
@@ -167,27 +156,6 @@ def fit(
 
 def _are_names(covariates: object) -> bool:
     return isinstance(covariates, list | tuple) and all(isinstance(x, str) for x in covariates)
-
-
-def _scheme(folds: object) -> Component[FoldScheme]:
-    if not isinstance(folds, Number):
-        return resolve("folds", folds)
-    count = check_count("folds", folds)
-    return resolve("folds", f"causaldose:kfold({count})" if count > 1 else "causaldose:none")
-
-
-def _grid(grid: object) -> int | Literal["exact"]:
-    if isinstance(grid, str) and grid == "exact":
-        return "exact"
-    return check_count("grid, if not 'exact',", grid, 2)
-
-
-def _max_ratio(max_ratio: object) -> MaxRatio:
-    if max_ratio is None:
-        return None
-    if isinstance(max_ratio, str) and max_ratio == "auto":
-        return "auto"
-    return check_number("max_ratio, if not 'auto' or None,", max_ratio, 1)
 
 
 def _check_rows(plan: Plan, n_input: int) -> None:

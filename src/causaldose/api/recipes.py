@@ -27,7 +27,7 @@ class Recipe:
     outcome_learner: str = "causaldose:stack"
     exposure_learner: str = "causaldose:stack"
     folds: int = 5
-    repeats: int = 1
+    repeats: int | Literal["auto"] = "auto"
     grid: int | Literal["exact"] = 30
     max_ratio: MaxRatio = "auto"
     function_class: str = "causaldose:adaptive"
@@ -43,6 +43,7 @@ RECIPES = {
         outcome_learner="causaldose:hal",
         exposure_learner="causaldose:kernel",
         folds=1,
+        repeats=1,
         grid=100,
         max_ratio=None,
         function_class="causaldose:sobolev(kappa='cv', n_basis=20, polynomial=1)",

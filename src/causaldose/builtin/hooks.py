@@ -80,6 +80,7 @@ def causaldose_scenarios() -> Factories:
         "setting-2": paper.setting_2,
         "paper": paper.Paper,
         "nonlinear": stress.Nonlinear,
+        "interactions": stress.Interactions,
         "binary-skewed": stress.BinarySkewed,
         "zero-mass": stress.ZeroMass,
         "heavy-tails": stress.HeavyTails,

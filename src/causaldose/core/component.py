@@ -46,6 +46,11 @@ class Component(Generic[T]):
     def __repr__(self) -> str:
         return repr(self.label)
 
+    @property
+    def pretrained(self) -> bool:
+        """Whether it is a learner that was given its answer, and learns nothing from the data."""
+        return bool(getattr(self.value, "pretrained", False))
+
     def broke(self, problem: str) -> PluginError:
         """The error for a breach of contract, naming the component and who supplied it."""
         origin = f" (from {self.distribution})" if self.distribution else ""

@@ -81,7 +81,7 @@ def fit_folds(
     run: Runner,
 ) -> list[Fitted]:
     """One model for each split, trained on that split's training rows."""
-    if getattr(learner.value, "pretrained", False):
+    if learner.pretrained:
         return [Fitted.of(learner, sample, rng)] * len(splits)
     if len(splits) > 1 and hasattr(learner.value, "fit_folds"):
         models = list(learner.call(learner.value.fit_folds, sample, splits, rng, run))

@@ -3,45 +3,80 @@
 The true ratio makes the dose independent of the covariates. A learned one is shrunk toward 1 and
 leaves some association, which multiplies the outcome model's error into a bias. The tilt is the
 smallest change, in entropy, that nearly removes that association between a few polynomials of the
-dose's rank and a few functions of the covariates. It never looks at the outcome.
+dose's rank and a few functions of the covariates. The tilt never sees the outcome.
 """
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from causaldose.core.arrays import Floats, center, chunks, mean, spread
+from causaldose.core.arrays import Floats, center, chunks, cross_moment, mean, spread
 from causaldose.core.grid import DoseGrid
 from causaldose.core.sample import Sample
 from causaldose.core.scales import mid_ranks
 
 _DEGREE = 4
 _KERNEL_FUNCTIONS = 30
+_MAX_LINEAR = 60  # covariates that are also balanced one by one
 _CLIP = 3.0  # standard deviations, so that no row has unbounded leverage
 # Ridge penalties, in rows' worth of information. They fade as the sample grows.
-_CONSTANT_RIDGE, _PROPENSITY_RIDGE, _KERNEL_RIDGE = 0.1, 10.0, 7.0
+_CONSTANT_RIDGE, _PROPENSITY_RIDGE, _KERNEL_RIDGE, _LINEAR_RIDGE = 0.1, 10.0, 7.0, 100.0
+_CHI_SQUARE_95 = 6.0  # with 2 degrees of freedom
 _BLOCKS = 30
 _MAX_STEPS = 30
 _MAX_MOVE = 1.5
 
 
+def propensity_score(on_grid: Floats, sample: Sample, grid: DoseGrid) -> Floats:
+    """The dose's expected rank given the covariates, under the ratio `on_grid`, standardized.
+
+    Its shape is (n, 1), or (n, 0) where the ratio ignores the covariates.
+    """
+    along = grid.interpolate(_polynomials(sample, grid)[:, :2].T).T
+    moments = grid.collect(along, sample.weights)
+    sums = np.concatenate([1 / on_grid[rows] @ moments for rows in chunks(*on_grid.shape)])
+    return _standardized(sums[:, 1:] / sums[:, :1], sample.weights)
+
+
+def missed_confounding(residual: Floats, own: Floats, propensity: Floats, sample: Sample) -> Floats:
+    """The part of the outcome's residual that the propensity score clearly explains, shape (n,).
+
+    Balance cancels that part in the scores. Left in the residual it would still count as noise,
+    and make the test conservative. It is zero unless the outcome model missed a confounder.
+    """
+    weights = sample.weights * own
+    linear = center(_linear(_standardized(sample.covariates, sample.weights)), weights)
+    gram = cross_moment(linear, linear, weights) + 1e-6 * np.eye(linear.shape[1])
+    # A linear outcome model leaves only the score's nonlinear part, so that enters on its own too.
+    curved = propensity - linear @ np.linalg.solve(gram, cross_moment(linear, propensity, weights))
+    features = center(np.hstack([propensity, curved]), weights)
+    terms = features * (weights * residual)[:, None]
+    score, by_unit = terms.sum(axis=0), [np.bincount(sample.units, term) for term in terms.T]
+    if not score.any():
+        return np.zeros(len(residual))
+    evidence = score @ np.linalg.pinv(np.inner(by_unit, by_unit), rcond=1e-6) @ score
+    slopes = np.linalg.solve((features.T * weights) @ features + np.eye(len(score)), score)
+    return np.asarray(features @ slopes * (1 - _CHI_SQUARE_95 / max(evidence, _CHI_SQUARE_95)))
+
+
 def log_tilt(
-    own: Floats, on_grid: Floats, cap: float, sample: Sample, grid: DoseGrid
+    own: Floats, cap: float, propensity: Floats, sample: Sample, grid: DoseGrid
 ) -> tuple[Floats, Floats]:
     """Return F, shape (n, J), and P, shape (G, J): the log tilt on the grid is F P'.
 
-    `own` and `on_grid` are the ratio, already truncated at `cap`.
+    `own` is the ratio at each row's dose, already truncated at `cap`.
     """
     weights = sample.weights
     polynomials = _polynomials(sample, grid)
     along = grid.interpolate(polynomials.T).T
-    propensity = _standardized(_expected(grid.collect(along[:, :2], weights), on_grid), weights)
-    kernel = _kernel_functions(_standardized(sample.covariates, weights))
-    features = np.column_stack([np.ones(len(own)), propensity, kernel])
+    covariates = _standardized(sample.covariates, weights)
+    kernel = _kernel_functions(covariates)
+    linear = _linear(covariates)
+    features = np.column_stack([np.ones(len(own)), propensity, kernel, linear])
     features[:, 1:] -= mean(features, weights)[1:]
-    counts = [1, propensity.shape[1], kernel.shape[1]]
+    counts = [1, propensity.shape[1], kernel.shape[1], linear.shape[1]]
     ridge = np.outer(
         np.maximum(np.arange(along.shape[1]), 1),
-        np.repeat([_CONSTANT_RIDGE, _PROPENSITY_RIDGE, _KERNEL_RIDGE], counts),
+        np.repeat([_CONSTANT_RIDGE, _PROPENSITY_RIDGE, _KERNEL_RIDGE, _LINEAR_RIDGE], counts),
     )
     return features, polynomials @ _solve(own, cap, along, features, ridge, sample)
 
@@ -58,10 +93,8 @@ def _polynomials(sample: Sample, grid: DoseGrid) -> Floats:
     return np.asarray(values)
 
 
-def _expected(moments: Floats, on_grid: Floats) -> Floats:
-    """The dose's expected rank given each row's covariates, under the learned ratio, (n, 1)."""
-    sums = np.concatenate([1 / on_grid[rows] @ moments for rows in chunks(*on_grid.shape)])
-    return np.asarray(sums[:, 1:] / sums[:, :1])
+def _linear(covariates: Floats) -> Floats:
+    return covariates if covariates.shape[1] <= _MAX_LINEAR else covariates[:, :0]
 
 
 def _standardized(columns: Floats, weights: Floats) -> Floats:

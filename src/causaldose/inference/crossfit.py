@@ -24,7 +24,8 @@ from causaldose.core.nuisances import Nuisances
 from causaldose.core.parallel import Runner
 from causaldose.core.sample import Sample
 from causaldose.core.seeds import stream
-from causaldose.inference.ratio import MaxRatio, Ratio, from_densities, stabilize
+from causaldose.inference.balance import missed_confounding
+from causaldose.inference.ratio import MaxRatio, Ratio, balance, from_densities, truncate
 
 
 @attrs.frozen(kw_only=True)
@@ -34,7 +35,7 @@ class Plan:
     outcome_learner: Component[OutcomeLearner]
     exposure_learner: Component[ExposureLearner]
     folds: Component[FoldScheme]
-    repeats: int
+    repeats: int | Literal["auto"]
     grid: int | Literal["exact"]
     max_ratio: MaxRatio
 
@@ -56,6 +57,8 @@ class Fitting:
         Where the ratio was truncated, or None.
     n_folds
         Splits in one repeat; 1 means that predictions are in-sample.
+    repeats
+        How many times the rows were split.
     outcome_library, exposure_library
         An ensemble's members, averaged over folds and repeats; empty for a single learner.
     """
@@ -64,6 +67,7 @@ class Fitting:
     raw_ratio: Floats
     cap: float | None
     n_folds: int
+    repeats: int
     outcome_library: tuple[LibraryScore, ...]
     exposure_library: tuple[LibraryScore, ...]
 
@@ -75,8 +79,11 @@ def fit_nuisances(sample: Sample, plan: Plan, seed: int, run: Runner) -> Fitting
     outcome_grid = np.zeros((len(sample), len(grid.doses)))
     ratio: Ratio | None = None
     outcome_scores, exposure_scores = [], []
-    for repeat in range(plan.repeats):
-        splits = _splits(plan.folds, coded, stream(seed, "folds", repeat))
+    splits = _splits(plan.folds, coded, stream(seed, "folds", 0))
+    repeats = _repeats(plan, len(sample), len(splits))
+    for repeat in range(repeats):
+        if repeat:
+            splits = _splits(plan.folds, coded, stream(seed, "folds", repeat))
         rng = stream(seed, "outcome", repeat)
         models = fit_folds(plan.outcome_learner, coded, splits, rng, run)
         _add_predictions(outcome_grid, models, splits, sample, grid, run)
@@ -87,10 +94,18 @@ def fit_nuisances(sample: Sample, plan: Plan, seed: int, run: Runner) -> Fitting
         ratio = latest if ratio is None else ratio.blend(latest, 1 / (repeat + 1))
         exposure_scores += [model.library for model in models]
     assert ratio is not None
-    outcome_grid *= span / plan.repeats
+    outcome_grid /= repeats
+    stable, cap = truncate(ratio, plan.max_ratio)
+    # What the user gave as known is never adjusted.
+    if cap is not None and plan.max_ratio == "auto" and not plan.exposure_learner.pretrained:
+        propensity = balance(stable, cap, sample, grid)
+        if not plan.outcome_learner.pretrained:
+            residual = coded.outcome - grid.at_own_dose(outcome_grid)
+            outcome_grid += missed_confounding(residual, stable.own, propensity, sample)[:, None]
+            if coded.family == "binomial":
+                np.clip(outcome_grid, 0, 1, out=outcome_grid)
+    outcome_grid *= span
     outcome_grid += low
-    learned = not getattr(plan.exposure_learner.value, "pretrained", False)
-    stable, cap = stabilize(ratio, plan.max_ratio, sample, grid, learned=learned)
     return Fitting(
         nuisances=Nuisances(
             sample=attrs.evolve(
@@ -104,9 +119,18 @@ def fit_nuisances(sample: Sample, plan: Plan, seed: int, run: Runner) -> Fitting
         raw_ratio=ratio.own,
         cap=cap,
         n_folds=len(splits),
+        repeats=repeats,
         outcome_library=_average(outcome_scores, span**2),
         exposure_library=_average(exposure_scores, 1.0),
     )
+
+
+def _repeats(plan: Plan, n: int, n_folds: int) -> int:
+    """Small fits stay quick enough to simulate by the thousand, and large ones to wait for."""
+    if plan.repeats != "auto":
+        return plan.repeats
+    learns = not (plan.outcome_learner.pretrained and plan.exposure_learner.pretrained)
+    return 3 if learns and n_folds > 1 and 1_000 < n <= 30_000 else 1
 
 
 def _grid(sample: Sample, size: int | Literal["exact"]) -> DoseGrid:
@@ -126,7 +150,7 @@ def _code_outcome(
     low, high = float(sample.outcome.min()), float(sample.outcome.max())
     is_high = sample.outcome == high
     two_valued = (is_high | (sample.outcome == low)).all()
-    in_own_units = getattr(learner.value, "pretrained", False) and (low, high) != (0, 1)
+    in_own_units = learner.pretrained and (low, high) != (0, 1)
     if not two_valued or in_own_units:
         return sample, 0.0, 1.0
     return attrs.evolve(sample, outcome=is_high, family="binomial"), low, high - low

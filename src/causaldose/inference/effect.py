@@ -12,6 +12,8 @@ from causaldose.core.sobolev import SobolevBasis
 from causaldose.core.spectrum import Spectrum
 from causaldose.inference.scoring import make_design, resample
 
+_SMOOTHEST = (2, 6)
+
 
 @attrs.frozen(kw_only=True)
 class Spread:
@@ -33,7 +35,7 @@ def run_effect(
     either tail, so it needs no normal approximation to the length itself.
     """
     sample, design = nuisances.sample, make_design(nuisances, seed)
-    functions = SobolevBasis()
+    functions = SobolevBasis(2 * int(np.clip(round(0.6 * len(sample) ** (1 / 3)), 3, 10)))
     raw = functions(mid_ranks(sample.dose, sample.weights))
     spectrum = Spectrum.of(design.covariance(raw), functions.penalty)
     basis = design.residualize(raw) @ spectrum.transform
@@ -45,18 +47,27 @@ def run_effect(
     own = center(center(nuisances.curve, sample.weights) * (basis @ direction) / 2, sample.weights)
     influence = np.column_stack([nuisances.influence(basis), own])
     errors, shift = np.hsplit(resample(bootstrap, influence, sample, n_resamples, seed), [-1])
-    noise = np.einsum("ij,ij->i", errors, errors)
-    # The true direction is unknown. Take the noisiest one, or the estimated one if that is worse.
-    noisiest = np.linalg.eigh(errors.T @ errors)[1][:, -1]
-    tail, alongs = (1 - level) / 2, np.array([noisiest, -noisiest, direction]) @ errors.T + shift.T
-    # A shorter vector than noise alone gives is luck, and must not shrink the interval to a point.
-    floored = max(square, float(noise.mean()))
-    return Spread(
-        estimate=float(np.sqrt(max(square - noise.mean(), 0))),
-        lower=min(_length(square, along, noise, 1 - tail) for along in alongs),
-        upper=max(_length(floored, along, noise, tail) for along in alongs),
-        level=level,
+    tail, bias = (1 - level) / 2, float(np.sum(errors**2) / len(errors))
+    # The smoothest coordinates alone also bound the length from below, with far less noise.
+    sizes = {min(size, len(observed)) for size in (*_SMOOTHEST, len(observed))}
+    lower = max(
+        min(_lengths(observed[:k], errors[:, :k], shift, 0.0, 1 - tail / len(sizes))) for k in sizes
     )
+    # A shorter vector than noise alone gives is luck, and must not shrink the interval to a point.
+    upper = max(_lengths(observed, errors, shift, bias, tail))
+    estimate = max(float(np.sqrt(max(square - bias, 0))), lower)
+    return Spread(estimate=estimate, lower=lower, upper=max(upper, estimate), level=level)
+
+
+def _lengths(
+    observed: Floats, errors: Floats, shift: Floats, floor: float, probability: float
+) -> list[float]:
+    """`_length` for the noisiest direction and the estimated one, as the true one is unknown."""
+    square, noise = float(observed @ observed), np.einsum("ij,ij->i", errors, errors)
+    noisiest = np.linalg.eigh(errors.T @ errors)[1][:, -1]
+    directions = np.array([noisiest, -noisiest, observed / (np.sqrt(square) or 1.0)])
+    alongs = directions @ errors.T + shift.T
+    return [_length(max(square, floor), along, noise, probability) for along in alongs]
 
 
 def _length(square: float, along: Floats, noise: Floats, probability: float) -> float:

@@ -9,7 +9,7 @@ from causaldose.core.arrays import Floats, chunks
 from causaldose.core.errors import DataError
 from causaldose.core.grid import DoseGrid
 from causaldose.core.sample import Sample
-from causaldose.inference.balance import log_tilt
+from causaldose.inference.balance import log_tilt, propensity_score
 
 MaxRatio = float | Literal["auto"] | None
 
@@ -41,13 +41,8 @@ def from_densities(own: Floats, on_grid: Floats, marginal: Floats, grid: DoseGri
         return Ratio(at_own, np.divide(marginal, on_grid, out=on_grid))
 
 
-def stabilize(
-    ratio: Ratio, max_ratio: MaxRatio, sample: Sample, grid: DoseGrid, *, learned: bool = True
-) -> tuple[Ratio, float | None]:
-    """Apply `max_ratio`, and return the ratio with the cap that was used.
-
-    "auto" also balances a learned ratio. One that the user gave is only ever truncated.
-    """
+def truncate(ratio: Ratio, max_ratio: MaxRatio) -> tuple[Ratio, float | None]:
+    """Apply `max_ratio`, and return the ratio with the cap that was used."""
     if max_ratio is None:
         impossible = int(np.isinf(ratio.own).sum())
         if impossible:
@@ -56,15 +51,22 @@ def stabilize(
                 "so their ratio is infinite. Set max_ratio, or use another exposure learner."
             )
         return ratio, None
-    n = len(sample)
+    n = len(ratio.own)
     cap = float(max(np.sqrt(n) * np.log(n) / 10, _LEAST_CAP) if max_ratio == "auto" else max_ratio)
-    own = np.minimum(ratio.own, cap)
     on_grid = None if ratio.on_grid is None else np.minimum(ratio.on_grid, cap, out=ratio.on_grid)
-    if max_ratio == "auto" and learned and on_grid is not None:
-        features, profile = log_tilt(own, on_grid, cap, sample, grid)
-        for rows in chunks(*on_grid.shape):
-            tilt = features[rows] @ profile.T
-            part = DoseGrid(grid.doses, grid.left[rows], grid.share[rows])
-            own[rows] = np.minimum(own[rows] * np.exp(part.at_own_dose(tilt)), cap)
-            on_grid[rows] = np.minimum(on_grid[rows] * np.exp(tilt), cap)
-    return Ratio(own, on_grid), cap
+    return Ratio(np.minimum(ratio.own, cap), on_grid), cap
+
+
+def balance(ratio: Ratio, cap: float, sample: Sample, grid: DoseGrid) -> Floats:
+    """Tilt a truncated ratio in place. Return the propensity score that it now balances."""
+    own, on_grid = ratio.own, ratio.on_grid
+    if on_grid is None:
+        return np.empty((len(own), 0))
+    propensity = propensity_score(on_grid, sample, grid)
+    features, profile = log_tilt(own, cap, propensity, sample, grid)
+    for rows in chunks(*on_grid.shape):
+        tilt = features[rows] @ profile.T
+        part = DoseGrid(grid.doses, grid.left[rows], grid.share[rows])
+        own[rows] = np.minimum(own[rows] * np.exp(part.at_own_dose(tilt)), cap)
+        on_grid[rows] = np.minimum(on_grid[rows] * np.exp(tilt), cap)
+    return propensity

@@ -10,16 +10,18 @@ import attrs
 import numpy as np
 
 from causaldose.api.fitting import fit
+from causaldose.api.planning import make_plan
 from causaldose.api.recipes import RECIPES, Recipe, given
 from causaldose.builtin.known import KnownDensity, KnownOutcome
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.errors import OptionError
 from causaldose.core.hooks import Kind
 from causaldose.core.interfaces import Scenario
-from causaldose.core.limits import MAX_REPEATS, MAX_RESAMPLES
+from causaldose.core.limits import MAX_RESAMPLES
 from causaldose.core.notation import parse
 from causaldose.core.options import check_choice, check_count, check_number
 from causaldose.core.registry import REGISTRY
+from causaldose.inference import crossfit
 from causaldose.inference.band.targets import TargetName
 from causaldose.study.identity import identify
 from causaldose.study.spec import MethodSpec, Options, ScenarioSpec, Study, options_of, within
@@ -129,25 +131,14 @@ def _analysis(method: MethodSpec, scenario: Component[Any], own: Options, level:
 
 
 def _fit_options(asked: Options) -> Options:
-    name = asked.get("recipe", "default")
-    check_choice("recipe", name, list(RECIPES))
-    recipe = RECIPES[name]
-    options = asked | {"recipe": name}
-    for key in ("outcome_learner", "exposure_learner", "folds", "repeats", "grid"):
-        options[key] = given(asked.get(key), getattr(recipe, key))
-    if isinstance(options["folds"], Number):
-        count = check_count("folds", options["folds"])
-        options["folds"] = f"causaldose:kfold({count})" if count > 1 else "causaldose:none"
-    options["folds"] = _resolve("folds", options["folds"])
-    options["outcome_learner"] = _resolve("outcome-learner", options["outcome_learner"])
-    options["exposure_learner"] = _resolve("exposure-learner", options["exposure_learner"])
-    check_count("repeats", options["repeats"], 1, MAX_REPEATS)
-    if options["grid"] != "exact":
-        check_count("grid, if not 'exact',", options["grid"], 2)
-    ratio = asked.get("max_ratio", recipe.max_ratio)
-    if ratio not in ("auto", "none", None):  # TOML has no None
-        ratio = check_number("max_ratio, if not 'auto' or 'none',", ratio, 1)
-    options["max_ratio"] = None if ratio == "none" else ratio
+    options = {"recipe": "default"} | asked
+    if options.get("max_ratio") == "none":  # TOML has no None
+        options["max_ratio"] = None
+    planned = attrs.fields_dict(crossfit.Plan)
+    plan = make_plan(
+        options["recipe"], **{k: _copied(v) for k, v in options.items() if k in planned}
+    )
+    options |= attrs.asdict(plan, recurse=False)
     if (ends := asked.get("exposure_range")) is not None:
         if not isinstance(ends, list | tuple) or len(ends) != 2:
             raise OptionError(f"exposure_range must be a pair [low, high], not {ends!r}.")
@@ -205,10 +196,14 @@ def _shared(asked: Options, recipe: Recipe, scenario: Component[Any]) -> Options
 
 
 def _resolve(kind: Kind, spec: object, /, **overrides: Any) -> Component[Any]:
-    # Running must leave the caller's objects alone, or a second run would see another design.
+    return REGISTRY.resolve(kind, _copied(spec), **overrides)
+
+
+def _copied(spec: object) -> Any:
+    """Running must leave the caller's objects alone, or a second run would see another design."""
     with suppress(TypeError):  # it holds something like an open file
-        spec = copy.deepcopy(spec)
-    return REGISTRY.resolve(kind, spec, **overrides)
+        return copy.deepcopy(spec)
+    return spec
 
 
 def _components(options: Options | None) -> list[Component[Any]]:

@@ -39,7 +39,7 @@ class Adaptive:
         How many cosines and sines.
     """
 
-    rungs: tuple[float, ...] = attrs.field(default=(1, 2, 3, 5, 8, 13))
+    rungs: tuple[float, ...] = attrs.field(default=(2, 4, 8))
     scale: Literal["raw", "quantile"] = attrs.field(
         default="quantile", validator=options.one_of("raw", "quantile")
     )

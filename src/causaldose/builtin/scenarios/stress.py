@@ -43,6 +43,19 @@ class Nonlinear(Additive):
 
 
 @attrs.frozen
+class Interactions(Additive):
+    """Strong confounding through two interactions that 500 rows are too few to learn."""
+
+    def draw(self, n: int, rng: np.random.Generator) -> Sample:
+        """A step in a quadrant, and the sine of a product."""
+        w = rng.uniform(-1, 1, (n, 5))
+        quadrant = 2 * ((w[:, 0] > 0) & (w[:, 1] > 0)) - 0.5
+        confounder = quadrant + np.exp(w[:, 2]) - np.sinh(1) + np.sin(3 * w[:, 0] * w[:, 3])
+        dose = 0.6 * confounder + rng.standard_normal(n)
+        return self.sample(dose, w, confounder + (1 + w[:, 0] / 2) * rng.standard_normal(n))
+
+
+@attrs.frozen
 class BinarySkewed(Additive):
     """A binary outcome and a lognormal dose."""
 

@@ -10,6 +10,7 @@ from causaldose.core.spectrum import Spectrum, cross_validated_fit, diagonalize
 from causaldose.inference.scoring import by_unit
 
 _HALF_CHI_SQUARE_95 = 1.92
+_MARGIN = 2.2  # standard errors
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -76,7 +77,18 @@ class Candidates:
         return shrinkage[likelihood.argmax()] * z, self._upper_bound(roughest)
 
     def _upper_bound(self, shrinkage: Floats) -> float:
-        return self.roughness(shrinkage * self.coordinates)
+        """The roughest plausible fit's roughness, plus a margin for its own sampling error.
+
+        Where the data leave most coordinates unresolved, undersmoothing is margin enough. Where
+        they resolve all, as with few distinct doses, the fit is the raw estimate, which the truth
+        exceeds half the time. So the margin grows with the share that is resolved.
+        """
+        s, fit = self.spectrum.roughness, shrinkage * self.coordinates
+        norm = np.sqrt(self.roughness(fit))
+        if norm == 0:
+            return 0.0
+        error = np.sqrt((s * shrinkage * fit) ** 2 @ self.variances) / norm
+        return float((norm + _MARGIN * shrinkage[s > 0].mean() * error) ** 2)
 
     def cross_validated(self, nuisances: Nuisances, rng: np.random.Generator) -> Floats:
         """The paper's fit, by the one-standard-error rule."""
