@@ -81,7 +81,13 @@ class Functions:
         cls, function_class: Component[Any], design: Design, *, for_band: bool = False
     ) -> "Functions":
         """Ask a class for its spaces on this design, and check them."""
-        spaces = spaces_of(function_class, design, for_band=for_band)
+        return cls.of(spaces_of(function_class, design, for_band=for_band), function_class, design)
+
+    @classmethod
+    def of(
+        cls, spaces: list[FunctionSpace], function_class: Component[Any], design: Design
+    ) -> "Functions":
+        """Check a class's spaces, and put their bases side by side."""
         blocks: list[Floats] = []
         columns: dict[int, slice] = {}
         for space in spaces:

@@ -34,7 +34,7 @@ class FunctionSpace:
         Takes a score and returns the R of a quadratic approximation to Psi around it. The paper's
         band, `roughness="plug-in"`, uses it.
     curves
-        The candidate curves for that band, if not the default ones.
+        The candidate curves that the basis spans. That band uses them in place of the default ones.
     name
         What results call it when it is one member of a `Combination`.
     details

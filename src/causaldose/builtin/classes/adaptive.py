@@ -67,7 +67,8 @@ class Adaptive:
         # On the candidate curves' own basis, so that the statistic sees every one of them.
         curves = Curves.default(design.dose)
         rung = self.band_rung + len(curves.jumps)
-        return _rungs(design, curves(design.dose), curves.penalty, [rung])[0]
+        (space,) = _rungs(design, curves(design.dose), curves.penalty, [rung])
+        return attrs.evolve(space, curves=curves)
 
 
 def _rungs(

@@ -27,6 +27,10 @@ _SUMMARY_ROWS = 5_000
 _SCALE_RANGE = (0.3, 4.0)  # of a row's spread, relative to the mean spread
 
 
+def _optional_regression(spec: object) -> Component[Any] | None:
+    return None if spec is None else as_regression(spec)
+
+
 @attrs.frozen
 class LocationScale:
     """A normal model, on some increasing scale of the dose, with a learned mean and spread.
@@ -46,9 +50,9 @@ class LocationScale:
     """
 
     mean: Component[Any] = attrs.field(default="causaldose:stack", converter=as_regression)
-    spread: Component[Any] | None = attrs.field(
+    spread: Any = attrs.field(
         default="causaldose:spline(interactions=False)",
-        converter=lambda spec: None if spec is None else as_regression(spec),
+        converter=_optional_regression,
         kw_only=True,
     )
     scale: Literal["quantile", "raw"] = attrs.field(

@@ -25,6 +25,10 @@ from causaldose.plugin import (
 _EM_STEPS = 100
 
 
+def _library(specs: object) -> tuple[Component[Any], ...]:
+    return as_library("exposure-learner", specs)
+
+
 @attrs.frozen
 class ExposureStack:
     """A Super Learner: the mixture of a library's bin probabilities with the least log loss.
@@ -37,7 +41,7 @@ class ExposureStack:
 
     library: tuple[Component[Any], ...] = attrs.field(
         default=("causaldose:location-scale", "causaldose:series", "causaldose:randomized"),
-        converter=lambda specs: as_library("exposure-learner", specs),
+        converter=_library,
     )
 
     @library.validator

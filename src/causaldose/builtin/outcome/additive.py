@@ -83,7 +83,7 @@ class _Model:
         variables = np.column_stack([dose, covariates])
         parts = [
             self.coefficients @ self._columns(self.atoms(variables[rows]))
-            for rows in chunks(len(dose), 4 * len(self.left))
+            for rows in chunks(len(dose), 8 * len(self.left))
         ]
         return inverse_link(np.concatenate(parts), self.family)
 
@@ -94,7 +94,7 @@ class _Model:
         along[~is_dose] = 1
         profile = self.coefficients[:, None] * self._columns(along)
         parts = []
-        for rows in chunks(len(covariates), 4 * len(self.left)):
+        for rows in chunks(len(covariates), 8 * len(self.left)):
             across = self.atoms(
                 np.column_stack([np.zeros(rows.stop - rows.start), covariates[rows]])
             )

@@ -30,7 +30,7 @@ def fit_ridge(design: Callable[[slice], Floats], groups: Ints, sample: Sample) -
     updates, which shrinks a group that explains nothing to zero.
     """
     outcome, weights, n = sample.outcome, sample.weights, len(sample)
-    parts = list(chunks(n, len(groups)))
+    parts = list(chunks(n, 5 * len(groups)))  # small enough to stay in the processor's cache
     cache = [design(rows) for rows in parts] if n * len(groups) <= _CACHED_CELLS else None
 
     def blocks() -> Iterable[tuple[slice, Floats]]:

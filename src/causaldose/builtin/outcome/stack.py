@@ -22,6 +22,10 @@ from causaldose.plugin import (
 )
 
 
+def _library(specs: object) -> tuple[Component[Any], ...]:
+    return as_library("outcome-learner", specs)
+
+
 @attrs.frozen
 class OutcomeStack:
     """A Super Learner: the convex combination of a library with the least out-of-fold error.
@@ -34,7 +38,7 @@ class OutcomeStack:
 
     library: tuple[Component[Any], ...] = attrs.field(
         default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm"),
-        converter=lambda specs: as_library("outcome-learner", specs),
+        converter=_library,
     )
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
