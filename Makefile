@@ -1,0 +1,54 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+STUDIES := $(basename $(notdir $(wildcard studies/*.toml)))
+
+.PHONY: demo test test-packages lint docs bench studies clean
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/nhefs_csv.py demo/nhefs.csv
+	$(BIN)/causaldose analyze demo/nhefs.csv --outcome wt82_71 --exposure smkintensity82_71 \
+		--covariates sex,race,education,exercise,active,age,wt71,smokeintensity,smokeyrs \
+		--categorical education,exercise,active --seed 0 \
+		--plot demo/band.png --report demo/report.html --json demo/result.json
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-packages: $(VENV)/.dev
+	$(BIN)/pytest -m packaging tests/packaging
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy src plugins/*/src
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.dev
+	$(BIN)/python benchmarks/run.py
+
+# Hours of work. It resumes where it stopped; remove studies/*-results after changing the method.
+studies: $(VENV)/.demo
+	for study in $(STUDIES); do $(BIN)/causaldose study studies/$$study.toml || exit; done
+	$(BIN)/python studies/publish.py
+
+clean:
+	rm -rf $(VENV) demo site dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[examples]"
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[dev,examples,formats,dask]"
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[docs]"
+	touch $@

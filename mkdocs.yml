@@ -1,0 +1,52 @@
+site_name: causaldose
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+nav:
+  - index.md
+  - Analyzing data:
+      - getting-started.md
+      - examples.md
+      - function-classes.md
+      - bands.md
+      - learners.md
+      - diagnostics.md
+      - files.md
+      - command-line.md
+  - Evidence:
+      - method.md
+      - agreement.md
+      - calibration.md
+      - performance.md
+  - Extending:
+      - plugins.md
+      - interfaces.md
+      - studies.md
+  - api.md
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      base_path: [.]
+      check_paths: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]

@@ -1,0 +1,41 @@
+"""A small seeded part of the calibration studies. `make studies` runs them whole."""
+
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from causaldose.study import run_study
+
+FILES = sorted((Path(__file__).parents[1] / "studies").glob("*.toml"))
+
+
+def read(path):
+    return tomllib.loads(path.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_each_study_runs(path, tmp_path):
+    study = read(path)
+    small = study | {"sample_sizes": [100], "replicates": 1}
+    summary = run_study(small, output=tmp_path / "out", n_jobs=1).summary
+    assert len(summary) == len(study["scenarios"]) * len(study["methods"])
+    assert not summary["failures"].any()
+
+
+def test_the_defaults_withstand_nonlinear_confounding_that_linear_models_do_not(tmp_path):
+    linear = {"outcome_learner": "glm", "exposure_learner": "normal", "max_ratio": 20}
+    study = {
+        "seed": 1,
+        "replicates": 40,
+        "sample_sizes": [500],
+        "scenarios": ["nonlinear"],
+        "methods": [
+            {"label": "default", "test": {}, "band": {}},
+            {"label": "linear", "fit": linear, "test": {}},
+        ],
+    }
+    summary = run_study(study, output=tmp_path / "out", n_jobs=1).summary.set_index("method")
+    assert summary.loc["default", "rejection_rate"] <= 0.2
+    assert summary.loc["default", "coverage"] >= 0.85
+    assert summary.loc["linear", "rejection_rate"] >= 0.8
