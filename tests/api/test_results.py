@@ -124,3 +124,20 @@ def test_compare_shows_its_caution_without_warning(fit):
 def test_compare_refuses_bad_lists(fit, classes, message):
     with pytest.raises(cd.OptionError, match=message):
         fit.compare(classes)
+
+
+@pytest.mark.parametrize("other", [{"rng": 1}, {"outcome_learner": "spline"}])
+def test_diagnostics_refuse_the_test_of_another_fit(other):
+    with pytest.raises(cd.OptionError, match="this fit's test"):
+        quick_fit().diagnostics(test=quick_fit(**other).test(n_resamples=99))
+
+
+def test_a_numpy_count_is_a_setting_and_not_an_object():
+    assert quick_fit(folds=np.int64(2)).provenance.objects == ("data",)
+
+
+def test_a_row_of_a_multiindex_is_named_plainly():
+    data = table().assign(site="north", visit=range(200)).set_index(["site", "visit"])
+    data.iloc[7, 2] = np.nan
+    with pytest.raises(cd.DataError, match=r"the row with index 'north', 7\."):
+        quick_fit(data)

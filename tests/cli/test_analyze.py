@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 
 import causaldose as cd
 from causaldose.cli import app, source
+from causaldose.cli.console import say
 from causaldose.core.files import write_atomically
 from causaldose.core.registry import REGISTRY
 from causaldose.plugin import resolve
@@ -51,10 +52,15 @@ def test_every_python_option_has_a_documented_flag(command, functions):
     names = {
         n for f in (cd.fit, cd.read_table, *functions) for n in inspect.signature(f).parameters
     }
-    wanted = {"seed", "jobs", *names} - {"self", "data", "path", "columns", "rng"}
+    wanted = {"seed", "jobs", *names} - {"self", "data", "path", "columns", "rng", "n_jobs"}
     assert {f"--{name.replace('_', '-')}" for name in wanted} <= flags_of(command)
+
+
+def test_the_manual_has_every_flag_and_no_other():
     manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
-    assert {f for f in flags_of(command) if f[0] == "-"} <= set(re.findall(r"--[a-z-]+", manual))
+    real = {f for name in typer.main.get_command(app).commands for f in flags_of(name)}
+    documented = set(re.findall(r"--[a-z][a-z-]*", manual))
+    assert documented == {f for f in real if f[0] == "-"} | {"--no-progress", "--help", "--version"}
 
 
 def test_the_summary_is_pythons():
@@ -72,7 +78,7 @@ def test_every_flag_reaches_its_option():
     )
     flags = """--encoding cp1252 --delimiter ; --decimal , --thousands . --header-row 2
         --na-values -99 --categorical w2 --weights wt --cluster site --exposure-range -2,
-        --missing drop --repeats 2 --grid 12 --max-ratio 3 --n-jobs 2 --no-progress
+        --missing drop --repeats 2 --grid 12 --max-ratio 3 --jobs 2 --no-progress
         --null linear --level 0.9 --at -1,0.5 --target contrast --reference 0 --roughness 50
         --function-class sobolev(kappa=100) --estimator tmle --bootstrap mammen
         --n-resamples 199 --json -"""
@@ -107,6 +113,7 @@ def test_every_flag_reaches_its_option():
     ("flags", "expected"),
     [
         ("--max-ratio none --grid exact", {"max_ratio": None, "grid": "exact"}),
+        ("--repeats auto", {"repeats": 1}),
         ("--max-ratio auto --folds none", {"max_ratio": "auto", "folds": "none"}),
         (
             "--folds kfold(3) --exposure-range ,2",
@@ -181,12 +188,15 @@ def test_an_empty_band_keeps_the_test():
         ("--json absent/o", "does not exist"),
         ("--plot o.jpg", ".png, .svg or .pdf"),
         ("--function-class sobolov", "Did you mean 'sobolev'"),
-        ("--null curved", "--null must be"),
-        ("--seed -1", "--seed must be"),
-        ("--level 95", "--level must be"),
+        ("--null curved", "null must be"),
+        ("--seed -1", "seed must be"),
+        ("--level 95", "level must be"),
         ("--at 1,x", "--at takes doses"),
         ("--target contrast", "--reference"),
+        ("--reference 0", "--target contrast"),
         ("--roughness lots", "roughness"),
+        ("--roughness none", "'auto', 'plug-in'"),
+        ("--recipe papers", "Did you mean 'paper'"),
         ("--n-resamples 10000000000", "1,000,000"),
         ("--exposure-range 3", "LOW,HIGH"),
         ("--covariates '\"a'", "double quotes"),
@@ -231,7 +241,7 @@ def test_writing_follows_a_link_and_keeps_permissions():
 
 def test_compare_gives_pythons_rows_and_the_caution():
     classes = ["sobolev(kappa=100, n_basis=10)", "indicator", "monotone"]
-    flags = ["--function-classes", ",".join(classes[:2]), "--function-class", classes[2]]
+    flags = ["--function-classes", ",".join(classes[:2]), "--function-classes", classes[2]]
     flags += ["--null", "linear", "--json", "o.json", "--csv", "o.csv"]
     result = quick(*flags, command="compare")
     expected = quick_fit(cd.read_table("data.csv")).compare(classes, null="linear")
@@ -242,6 +252,22 @@ def test_compare_gives_pythons_rows_and_the_caution():
     assert "combine(" in result.stdout
     assert result.stderr == ""
     assert json.loads(run(*shlex.split(saved["command"])[1:], "--json", "-").stdout) == saved
+
+
+def test_errors_stay_off_standard_output_when_standard_error_is_closed(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    say("Error: no such file", err=True)
+    assert capsys.readouterr().out == ""
+
+
+def test_a_closed_pipe_ends_quietly_and_keeps_the_files():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "causaldose", "analyze", "data.csv", *ROLES, *QUICK_FLAGS]
+    with os.fdopen(writer, "w") as pipe:
+        done = subprocess.run([*command, "--json", "o.json"], stdout=pipe, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (1, b"")
+    assert cd.load_result("o.json").band is not None
 
 
 def test_version():

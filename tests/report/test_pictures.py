@@ -1,6 +1,7 @@
 import base64
 import html
 import re
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -45,6 +46,45 @@ def test_each_plot_uses_the_given_axes_and_accounts_for_rows(analysis, name):
     ax.figure.draw_without_rendering()  # fails if a name is read as mathematics
     assert ax.figure.axes == [ax]
     assert "1 left out" in flowing(" ".join(text.get_text() for text in ax.texts))
+
+
+@pytest.mark.parametrize("inches", [4, 5])
+@pytest.mark.parametrize("name", ["band", "test", "overlap", "dose"])
+def test_a_narrow_plot_holds_its_text(analysis, name, inches):
+    ax = Figure(figsize=(inches, 4), layout="constrained").add_subplot()
+    if hasattr(analysis, name):
+        getattr(analysis, name).plot(ax)
+    else:
+        analysis.diagnostics.plot(ax, kind=name)
+    ax.figure.draw_without_rendering()
+    whole = ax.get_tightbbox()
+    assert 0 <= whole.x0 < whole.x1 <= ax.figure.bbox.x1
+    if legend := ax.get_legend():
+        box = legend.get_window_extent()
+        assert ax.bbox.x0 <= box.x0 < box.x1 <= ax.bbox.x1
+        assert ax.transData.transform((0, ax.dataLim.ymax))[1] <= box.y0
+    else:
+        level = [x.get_window_extent() for x in ax.get_xticklabels() if not x.get_rotation()]
+        assert all(left.x1 < right.x0 for left, right in pairwise(level))
+
+
+@pytest.mark.parametrize(("high", "said"), [(None, "0"), (1, "0 and 1")])
+def test_a_jump_is_told_and_drawn_apart(high, said):
+    fit = quick_fit(table().assign(a=lambda d: d.a.clip(0, high)))
+    band = fit.band(n_resamples=199)
+    assert f"a at exactly {said}, so the band lets the curve jump" in flowing(band.summary())
+    ax = band.plot(new_axes())
+    apart = np.isin(band.dose, [0, high])
+    line, points = (x.get_xydata().T for x in ax.lines[:2])
+    assert np.array_equal(line, [band.dose[~apart], band.estimate[~apart]])
+    assert np.array_equal(points, [band.dose[apart], band.estimate[apart]])
+    intervals = np.array(ax.collections[1].get_segments())[:, :, 1].T
+    assert np.array_equal(intervals, [band.lower[apart], band.upper[apart]])
+
+    slope = fit.band(target="slope", n_resamples=199)
+    assert "says nothing of a jump" in flowing(slope.summary())
+    assert "contains a flat curve" not in flowing(slope.summary())
+    assert np.array_equal(slope.plot(new_axes()).lines[0].get_xdata(), slope.dose)
 
 
 def test_without_axes_a_plot_makes_its_own_figure():

@@ -1,7 +1,7 @@
 import attrs
 import numpy as np
 import pytest
-from support.tables import flowing, quick_fit
+from support.tables import flowing, quick_fit, table
 
 from causaldose.report import safe, words
 
@@ -53,6 +53,22 @@ def test_a_band_states_its_roughness(analysis, rule, said):
     text = flowing(attrs.evolve(analysis.band, roughness=12.5, roughness_rule=rule).summary())
     assert "roughness of at most 12.5" in text
     assert said in text
+
+
+def test_what_components_report_is_attributed(analysis):
+    assert "freedom" not in (analysis.summary() + analysis.band.summary())
+    test = attrs.evolve(analysis.test, details={"kappa": 2.5})
+    band = attrs.evolve(analysis.band, details=analysis.band.details | {"steps": 7})
+    text = flowing(attrs.evolve(analysis, test=test, band=band).summary())
+    assert "In the test, kappa: 2.5. In the band, steps: 7." in text
+
+
+def test_the_table_tells_a_long_tails_doses_apart():
+    band = quick_fit(table().assign(a=lambda d: np.exp(3 * d.a)), covariates=[]).band()
+    rows = [
+        line.split() for line in band.summary().split("upper\n")[1].split("\n\n")[0].split("\n")
+    ]
+    assert len({row[0] for row in rows}) == len(rows) == 7
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def one(**keys):
         (one(fit={"grid": "exakt"}), "grid, if not 'exact'"),
         (one(fit={"max_ratio": 0.5}), "max_ratio"),
         (one(fit={"categorical": [9]}), "categorical"),
-        (one(fit={"exposure_range": [1]}), "must be a pair"),
+        (one(fit={"exposure_range": [1]}), "must be two numbers"),
         (one(fit={"exposure_range": [5, 6]}), "doses do not vary"),
         (one(band={"target": "contrast"}), "needs reference"),
         (one(band={"at": [3]}), "outside the observed range"),

@@ -1,18 +1,20 @@
 """A whole analysis: what the command line prints, saves and reports."""
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
 
 from causaldose.api.diagnostics import Diagnostics
-from causaldose.api.provenance import Provenance
+from causaldose.api.provenance import Provenance, merged
 from causaldose.api.results import Band, EffectSize, TestResult
-from causaldose.core.errors import EmptyBandError
+from causaldose.core.errors import EmptyBandError, OptionError
 from causaldose.core.files import write_atomically
+from causaldose.data.paths import expanded, same_file
 from causaldose.report import checks, context, findings, html, plots
 from causaldose.report.blocks import Section, as_text
-from causaldose.report.document import document, dumps
+from causaldose.report.document import document, dumps, fields_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +52,7 @@ class Analysis:
     diagnostics: Diagnostics
     command: str | None = attrs.field(default=None, repr=False)
     provenance: Provenance = attrs.field(repr=False)
+    _source: Path | None = attrs.field(default=None, repr=False)
 
     def summary(self) -> str:
         """The findings in plain words."""
@@ -69,17 +72,24 @@ class Analysis:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as `save` and `causaldose analyze --json` write it."""
-        body = attrs.asdict(self, recurse=False, filter=lambda f, _: f.name != "provenance")
+        body = fields_of(self)
         body["test"] = {**self.test._numbers(), "null_distribution": self.test.null_distribution}
         return document(body, self.provenance)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write JSON that `load_result` reopens."""
-        write_atomically(path, dumps(self.to_dict()))
+        """Write JSON that `load_result` reopens. The file that was read is never overwritten."""
+        write_atomically(self._destination(path), dumps(self.to_dict()))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: findings, plots, diagnostics and assumptions."""
-        write_atomically(path, html.page(self))
+        write_atomically(self._destination(path), html.page(self))
+
+    def _destination(self, path: str | os.PathLike[str]) -> Path:
+        if self._source is not None and same_file(expanded(path), self._source):
+            raise OptionError(
+                f"{os.fspath(path)!r} would overwrite the input file. Choose another path."
+            )
+        return expanded(path)
 
     def _sections(self) -> list[Section]:
         return context.around(
@@ -89,8 +99,33 @@ class Analysis:
             findings.of_curve(self),
             checks.in_brief(self.diagnostics),
             context.CAUSAL_READING,
-            details=self.test.details,
+            test=self.test,
+            band=self.band,
         )
 
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())
+
+
+def assemble(
+    test: TestResult,
+    band: Band | str,
+    effect: EffectSize,
+    diagnostics: Diagnostics,
+    band_settings: dict[str, Any],
+    source: Path | None,
+) -> Analysis:
+    """Join the results of one fit under one provenance. `band` may be why there is none."""
+    records = [test.provenance, effect.provenance]
+    if isinstance(band, Band):
+        records.append(band.provenance)
+    whole = merged([*records, attrs.evolve(test.provenance, settings=band_settings)])
+    return Analysis(
+        test=attrs.evolve(test, provenance=whole),
+        band=attrs.evolve(band, provenance=whole) if isinstance(band, Band) else None,
+        no_band=None if isinstance(band, Band) else band,
+        effect_size=attrs.evolve(effect, provenance=whole),
+        diagnostics=attrs.evolve(diagnostics, provenance=whole),
+        provenance=whole,
+        source=source,
+    )

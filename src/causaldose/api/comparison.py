@@ -7,6 +7,7 @@ import attrs
 
 from causaldose.api.provenance import Provenance, merged
 from causaldose.api.results import TestResult
+from causaldose.core.component import Component
 from causaldose.core.errors import OptionError
 from causaldose.core.registry import resolve
 from causaldose.core.seeds import Seed, as_seed
@@ -14,20 +15,26 @@ from causaldose.core.seeds import Seed, as_seed
 if TYPE_CHECKING:
     from causaldose.api.fit import Fit
 
-DEFAULT_CLASSES = tuple(
+_DEFAULT_CLASSES = tuple(
     f"causaldose:{name}" for name in ("adaptive", "sobolev", "indicator", "monotone")
 )
 
 
-def run_each(fit: "Fit", classes: object, *, rng: Seed = None, **options: Any) -> list[TestResult]:
-    """Test under each class, with one seed. A misspelled class is refused before any runs."""
+def resolve_classes(classes: object) -> list[Component[Any]]:
+    """The classes to compare: None for the default ones, one class, or several."""
     if classes is None:
-        classes = DEFAULT_CLASSES
+        classes = _DEFAULT_CLASSES
     elif isinstance(classes, str) or not isinstance(classes, Iterable):
         classes = [classes]
     components = [resolve("function-class", spec) for spec in classes]
     if not components:
         raise OptionError("There are no function classes to compare. Name at least one.")
+    return components
+
+
+def run_each(fit: "Fit", classes: object, *, rng: Seed = None, **options: Any) -> list[TestResult]:
+    """Test under each class, with one seed. A misspelled class is refused before any runs."""
+    components = resolve_classes(classes)
     seed = None if rng is None else as_seed(rng)
     return [fit.test(function_class=each, rng=seed, **options) for each in components]
 

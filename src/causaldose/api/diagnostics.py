@@ -27,7 +27,8 @@ class Diagnostics(Findings):
     effective_n : float
         Kish's effective sample size, under the density ratio times any sampling weights.
     ratio : Quantiles
-        The ratio as used: `min`, `p05`, `p25`, `median`, `p75`, `p95` and `max`.
+        The ratio as used, after any truncation and balancing: `min`, `p05`, `p25`, `median`,
+        `p75`, `p95` and `max`.
     cap : float or None
         Where the ratio was truncated.
     share_truncated : float

@@ -2,24 +2,22 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
 from numpy.typing import ArrayLike
 
-from causaldose.api.analysis import Analysis
+from causaldose.api.analysis import Analysis, assemble
 from causaldose.api.comparison import run_each
 from causaldose.api.diagnostics import Diagnostics
-from causaldose.api.provenance import Provenance, extended, merged, objects_among
-from causaldose.api.recipes import RECIPES, given
+from causaldose.api.provenance import Provenance, extended, follows, merged, objects_among
+from causaldose.api.questions import BandOptions, check_level, make_method
+from causaldose.api.recipes import Recipe
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.errors import EmptyBandError, OptionError, recorded_warnings, warn
-from causaldose.core.limits import MAX_RESAMPLES
-from causaldose.core.options import check_choice, check_count, check_number
 from causaldose.core.parallel import one_thread
-from causaldose.core.registry import resolve
-from causaldose.core.sample import DataRecord
 from causaldose.core.seeds import Seed, as_seed
 from causaldose.inference.band.engine import Roughness, run_band
 from causaldose.inference.band.targets import Target, TargetName
@@ -45,27 +43,21 @@ class Fit:
     ----------
     seed : int
         The seed that reproduces the fit, and from which tests and bands derive theirs.
-    recipe : str
-        The recipe that supplies defaults.
     provenance : Provenance
         The data, settings, versions and warnings behind the fit.
     """
 
     seed: int
-    recipe: str
     provenance: Provenance = attrs.field(repr=False)
+    _recipe: Recipe = attrs.field(repr=False)
+    _source: Path | None = attrs.field(repr=False)
     _plan: Plan = attrs.field(repr=False)
     _fitting: Fitting = attrs.field(repr=False)
 
     @property
     def n(self) -> int:
         """The number of rows analyzed."""
-        return self.data.n
-
-    @property
-    def data(self) -> DataRecord:
-        """Which columns and rows were used."""
-        return self.provenance.data
+        return self.provenance.data.n
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -101,17 +93,11 @@ class Fit:
             method = self._method(function_class, estimator, bootstrap, n_resamples, rng)
             decision = run_test(self._fitting.nuisances, null, method)
         name = null if isinstance(null, str) else "given"
-        arguments = {
-            "null": null,
-            "function_class": function_class,
-            "estimator": estimator,
-            "bootstrap": bootstrap,
-        }
-        return TestResult(
-            **attrs.asdict(decision, recurse=False),
-            null=name,
-            provenance=self._provenance(method, method.components, issued, arguments, null=name),
+        objects = objects_among(
+            null=null, function_class=function_class, estimator=estimator, bootstrap=bootstrap
         )
+        provenance = self._record(method, method.components, issued, objects, {"null": name})
+        return TestResult(**attrs.asdict(decision, recurse=False), null=name, provenance=provenance)
 
     def band(
         self,
@@ -134,8 +120,8 @@ class Fit:
         level
             The chance that the band holds the whole curve, if it is no rougher than `roughness`.
         at
-            Doses within the observed range. By default 100 evenly spaced ones, or the observed
-            ones where there are at most 12.
+            Doses within the observed range. By default the observed ones where there are at most
+            12, and otherwise 100 at even steps, which widen along a long tail.
         target
             "centered" for the curve less its mean over the observed doses; "curve" for the mean
             outcome itself; "contrast" for the difference from the dose `reference`; or "slope".
@@ -144,7 +130,8 @@ class Fit:
         roughness
             The bound on the integral of the squared second derivative, with the dose scaled to
             [0, 1]: a number, "auto" (default) for an upper estimate, or "plug-in" for the paper's
-            band, which can badly undercover.
+            band, which can badly undercover. But for the paper's band, the curve may also jump
+            at a mass point at either end of the dose's range; `details["jumps"]` lists those.
         function_class, estimator, bootstrap, n_resamples, rng
             As for `test`.
 
@@ -154,24 +141,21 @@ class Fit:
             If the data reject every curve within the roughness bound.
         """
         nuisances = self._fitting.nuisances
-        level, wanted, bound = self._band_options(level, at, target, reference, roughness)
+        options, wanted = self._band_options(level, at, target, reference, roughness)
         with _computing() as issued:
             method = self._method(function_class, estimator, bootstrap, n_resamples, rng)
-            envelope = run_band(nuisances, wanted, level, bound, method)
-        provenance = self._provenance(
-            method,
-            method.components,
-            issued,
-            {"function_class": function_class, "estimator": estimator, "bootstrap": bootstrap},
-            **_band_settings(level, at, wanted, bound),
+            envelope = run_band(nuisances, wanted, options.level, options.roughness, method)
+        objects = objects_among(
+            function_class=function_class, estimator=estimator, bootstrap=bootstrap
         )
+        settings = options.settings(wanted, at)
         return Band(
             **attrs.asdict(envelope, recurse=False),
             target=target,
             reference=wanted.reference,
-            roughness_rule=bound if isinstance(bound, str) else "given",
+            roughness_rule=options.roughness if isinstance(options.roughness, str) else "given",
             histogram=Histogram.of(nuisances.sample.dose),
-            provenance=provenance,
+            provenance=self._record(method, method.components, issued, objects, settings),
         )
 
     def effect_size(
@@ -186,15 +170,14 @@ class Fit:
 
         Its interval stays valid where the curve is flat. The options are as for `band`.
         """
-        level = check_number("level", level, 0, 1, open_=True)
+        level = check_level(level)
         with _computing() as issued:
             method = self._method(None, None, bootstrap, n_resamples, rng)
             found = run_effect(
                 self._fitting.nuisances, level, method.bootstrap, method.n_resamples, method.seed
             )
-        provenance = self._provenance(
-            method, [method.bootstrap], issued, {"bootstrap": bootstrap}, level=level
-        )
+        objects = objects_among(bootstrap=bootstrap)
+        provenance = self._record(method, [method.bootstrap], issued, objects, {"level": level})
         return EffectSize(**attrs.asdict(found), provenance=provenance)
 
     def compare(
@@ -245,10 +228,10 @@ class Fit:
             The test whose Monte Carlo error to report. By default that of `test()`.
         """
         test = self.test() if test is None else test
-        if not isinstance(test, TestResult) or test.provenance.data != self.data:
+        if not isinstance(test, TestResult) or not follows(test.provenance, self.provenance):
             raise OptionError("test must be a result of this fit's test(), or be left out.")
         with one_thread():
-            found = diagnose(self._fitting, self._plan, self.data.encoded)
+            found = diagnose(self._fitting, self._plan, self.provenance.data.encoded)
         return Diagnostics(
             **attrs.asdict(found, recurse=False),
             pvalue_error=test.pvalue_error,
@@ -278,28 +261,17 @@ class Fit:
         seed = None if rng is None else as_seed(rng)
         draws: dict[str, Any] = {"bootstrap": bootstrap, "n_resamples": n_resamples, "rng": seed}
         method = {"function_class": function_class, "estimator": estimator, **draws}
-        level, wanted, bound = self._band_options(level, at, target, reference, roughness)
+        options, wanted = self._band_options(level, at, target, reference, roughness)
+        settings = options.settings(wanted, at)
         test = self.test(null=null, **method)
-        band, no_band = None, None
+        band: Band | str
         try:
-            band = self.band(
-                level=level, at=at, target=target, reference=reference, roughness=bound, **method
-            )
+            band = self.band(**settings, **method)
         except EmptyBandError as error:
-            no_band = str(error)
-            warn(f"There is no band. {no_band}")
+            band = str(error)
+            warn(f"There is no band. {band}")
         effect = self.effect_size(level=level, **draws)
-        asked = attrs.evolve(self.provenance, settings=_band_settings(level, at, wanted, bound))
-        results = (test, effect) if band is None else (test, effect, band)
-        whole = merged([*(result.provenance for result in results), asked])
-        return Analysis(
-            test=attrs.evolve(test, provenance=whole),
-            band=None if band is None else attrs.evolve(band, provenance=whole),
-            no_band=no_band,
-            effect_size=attrs.evolve(effect, provenance=whole),
-            diagnostics=attrs.evolve(self.diagnostics(test=test), provenance=whole),
-            provenance=whole,
-        )
+        return assemble(test, band, effect, self.diagnostics(test=test), settings, self._source)
 
     def summary(self) -> str:
         """The default analysis in plain words: `analyze().summary()`."""
@@ -324,10 +296,11 @@ class Fit:
         target: TargetName,
         reference: float | None,
         roughness: Roughness | None,
-    ) -> tuple[float, Target, Roughness]:
-        level = check_number("level", level, 0, 1, open_=True)
-        wanted = Target.checked(target, at, reference, self._fitting.nuisances.sample.dose)
-        return level, wanted, check_roughness(given(roughness, RECIPES[self.recipe].roughness))
+    ) -> tuple[BandOptions, Target]:
+        options = BandOptions.checked(
+            self._recipe, level=level, target=target, reference=reference, roughness=roughness
+        )
+        return options, Target.checked(target, at, reference, self._fitting.nuisances.sample.dose)
 
     def _method(
         self,
@@ -337,53 +310,32 @@ class Fit:
         n_resamples: int | None,
         rng: Seed,
     ) -> Method:
-        recipe = RECIPES[self.recipe]
-        method = Method(
-            function_class=resolve("function-class", given(function_class, recipe.function_class)),
-            estimator=resolve("estimator", given(estimator, recipe.estimator)),
-            bootstrap=resolve("bootstrap", given(bootstrap, recipe.bootstrap)),
-            n_resamples=check_count(
-                "n_resamples", given(n_resamples, recipe.n_resamples), 1, MAX_RESAMPLES
-            ),
+        method = make_method(
+            self._recipe,
+            function_class=function_class,
+            estimator=estimator,
+            bootstrap=bootstrap,
+            n_resamples=n_resamples,
             seed=self.seed if rng is None else as_seed(rng),
         )
         check_pairing([*self._plan.components, *method.components])
         return method
 
-    def _provenance(
+    def _record(
         self,
         method: Method,
         components: Iterable[Component[Any]],
         issued: list[str],
-        arguments: dict[str, object],
-        **settings: Any,
+        objects: list[str],
+        settings: dict[str, Any],
     ) -> Provenance:
-        settings |= {"n_resamples": method.n_resamples, "resampling_seed": method.seed}
-        objects = objects_among(**arguments)
+        settings = {**settings, "n_resamples": method.n_resamples, "resampling_seed": method.seed}
         return extended(self.provenance, components, settings, objects=objects, warnings=issued)
 
     def _repr_html_(self) -> str:
         # Showing a fit must not start a test and a band.
         ready = "The models are fitted. Call summary(), test(), band() or diagnostics()."
         return html.fragment(context.around(self.provenance, Section("Fit", [ready])))
-
-
-def check_roughness(roughness: Roughness) -> Roughness:
-    """Return a valid rule or bound."""
-    if isinstance(roughness, str):
-        check_choice("roughness, if not a number,", roughness, ("auto", "plug-in"))
-        return roughness
-    return check_number("roughness", roughness, 0)
-
-
-def _band_settings(level: float, at: object, wanted: Target, bound: Roughness) -> dict[str, Any]:
-    return {
-        "level": level,
-        "at": None if at is None else wanted.doses.tolist(),
-        "target": wanted.name,
-        "reference": wanted.reference,
-        "roughness": bound,
-    }
 
 
 @contextmanager

@@ -1,18 +1,19 @@
 """`fit`: from the user's data and options to fitted nuisances."""
 
-import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 from causaldose.api.fit import Fit
 from causaldose.api.planning import make_plan
 from causaldose.api.provenance import Provenance, extended, objects_among
-from causaldose.api.recipes import FromRecipe
+from causaldose.api.recipes import RECIPES, FromRecipe
 from causaldose.core.errors import DataError, recorded_warnings
 from causaldose.core.interfaces import FoldScheme
 from causaldose.core.parallel import Runner, count_workers, one_thread
 from causaldose.core.seeds import Seed, as_seed
-from causaldose.data.exclude import parse_range
+from causaldose.data.exclude import range_ends
+from causaldose.data.paths import FILE_SOURCE
 from causaldose.data.prepare import prepare
 from causaldose.inference.crossfit import Plan, fit_nuisances
 from causaldose.inference.diagnostics.alerts import review
@@ -59,7 +60,8 @@ def fit(
         How many cross-fitting folds, where 1 means none, or a scheme. Default 5.
     repeats
         How many times to cross-fit, averaging the nuisances. More makes the result depend less
-        on the seed. The default, "auto", is 3 from 1,001 to 30,000 rows and otherwise 1.
+        on the seed. The default, "auto", is 3 where models are cross-fitted on 1,001 to 30,000
+        rows, and otherwise 1.
     grid
         About how many doses to predict every row at, or "exact" for all of them. Default 30.
     max_ratio
@@ -129,12 +131,11 @@ def fit(
         with one_thread():
             fitting = fit_nuisances(sample, plan, seed, Runner(workers, progress))
             review(fitting, record)
-    ends = [end if math.isfinite(end) else None for end in parse_range(exposure_range)]
     settings = {
         "repeats": fitting.repeats,
         "grid": plan.grid,
         "max_ratio": plan.max_ratio,
-        "exposure_range": None if exposure_range is None else ends,
+        "exposure_range": None if exposure_range is None else list(range_ends(exposure_range)),
         "missing": missing,
         "seed": seed,
     }
@@ -151,7 +152,15 @@ def fit(
     )
     start = Provenance(data=record, settings={"recipe": recipe}, warnings=record.warnings)
     provenance = extended(start, plan.components, settings, objects=objects, warnings=issued)
-    return Fit(seed=seed, recipe=recipe, provenance=provenance, plan=plan, fitting=fitting)
+    source = getattr(data, "attrs", {}).get(FILE_SOURCE)
+    return Fit(
+        seed=seed,
+        provenance=provenance,
+        recipe=RECIPES[recipe],
+        source=None if source is None else Path(source),
+        plan=plan,
+        fitting=fitting,
+    )
 
 
 def _are_names(covariates: object) -> bool:

@@ -3,11 +3,11 @@
 from numbers import Number
 from typing import Literal, TypeVar
 
-from causaldose.api.recipes import RECIPES, FromRecipe, given
+from causaldose.api.recipes import FromRecipe, given, recipe_named
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.interfaces import FoldScheme
 from causaldose.core.limits import MAX_REPEATS
-from causaldose.core.options import check_choice, check_count, check_number
+from causaldose.core.options import check_count, check_number
 from causaldose.core.registry import resolve
 from causaldose.inference.crossfit import Plan
 from causaldose.inference.ratio import MaxRatio
@@ -26,8 +26,7 @@ def make_plan(
     max_ratio: object = FromRecipe.VALUE,
 ) -> Plan:
     """Resolve and check the options, as `causaldose.fit` describes them."""
-    check_choice("recipe", recipe, list(RECIPES))
-    defaults = RECIPES[recipe]
+    defaults = recipe_named(recipe)
     plan = Plan(
         outcome_learner=resolve(
             "outcome-learner", given(outcome_learner, defaults.outcome_learner)

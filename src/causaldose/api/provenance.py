@@ -3,6 +3,7 @@
 import functools
 import platform
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 import attrs
@@ -95,10 +96,15 @@ def merged(records: list[Provenance]) -> Provenance:
     )
 
 
+def follows(later: Provenance, earlier: Provenance) -> bool:
+    """Whether `later` has the data and all the settings of `earlier`."""
+    return later.data == earlier.data and later.settings == later.settings | earlier.settings
+
+
 def objects_among(**arguments: object) -> list[str]:
     """The names of the arguments that text and numbers cannot spell."""
 
     def spelled(value: object) -> bool:
-        return value is None or isinstance(value, str | int)
+        return value is None or isinstance(value, str | Integral)
 
     return [name for name, value in arguments.items() if not spelled(value)]

@@ -5,6 +5,7 @@ from typing import Literal, TypeVar
 
 import attrs
 
+from causaldose.core.options import check_choice
 from causaldose.inference.band.engine import Roughness
 from causaldose.inference.ratio import MaxRatio
 
@@ -50,6 +51,12 @@ RECIPES = {
         roughness="plug-in",
     ),
 }
+
+
+def recipe_named(name: str) -> Recipe:
+    """Look a recipe up, or list the valid names."""
+    check_choice("recipe", name, list(RECIPES))
+    return RECIPES[name]
 
 
 def given(value: T | None, default: T) -> T:

@@ -78,7 +78,7 @@ class TestResult(Decision):
         return {name: getattr(self, name) for name in names}
 
     def _sections(self) -> list[Section]:
-        return context.around(self.provenance, findings.of_test(self), details=self.details)
+        return context.around(self.provenance, findings.of_test(self), test=self)
 
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())
@@ -108,7 +108,8 @@ class Band(Envelope):
     histogram : Histogram
         The observed doses, as `edges` and `counts`.
     details : dict
-        What the class and the estimator report, and the dose's scale.
+        What the class and the estimator report; the dose's `scale`; and `jumps`, the mass points
+        at the ends of the dose's range where the curve may jump. A slope leaves the jumps out.
     provenance : Provenance
         The data, settings, versions and warnings behind the result.
     """
@@ -129,7 +130,7 @@ class Band(Envelope):
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a dose: dose, estimate, lower, upper."""
-        columns = {name: getattr(self, name) for name in ("dose", "estimate", "lower", "upper")}
+        columns = {name: getattr(self, name) for name in frames.BAND_COLUMNS}
         return frames.to_frame(columns, self.provenance.data)
 
     def to_dict(self) -> dict[str, Any]:
@@ -137,7 +138,7 @@ class Band(Envelope):
         return document(plain(self), self.provenance)
 
     def _sections(self) -> list[Section]:
-        return context.around(self.provenance, findings.of_band(self), details=self.details)
+        return context.around(self.provenance, findings.of_band(self), band=self)
 
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())

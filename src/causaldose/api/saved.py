@@ -5,7 +5,6 @@ import math
 import os
 import types
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, Union, get_args, get_origin
 
 import attrs
@@ -15,6 +14,7 @@ from causaldose.api.analysis import Analysis
 from causaldose.api.provenance import Provenance
 from causaldose.core.arrays import Floats
 from causaldose.core.errors import DataError
+from causaldose.data.paths import expanded
 from causaldose.report.document import FORMAT_VERSION
 
 Document = dict[str, Any]
@@ -33,8 +33,9 @@ def load_result(path: str | os.PathLike[str]) -> Analysis:
     DataError
         If the file is absent, damaged, not a saved analysis, or in a newer format.
     """
+    file = expanded(path)
     try:
-        content = _current(json.loads(Path(path).read_bytes()))
+        content = _current(json.loads(file.read_bytes()))
         provenance = _build(Provenance, content, "", None)
         analysis: Analysis = _build(Analysis, content, "", provenance)
         _check_whole(analysis)
@@ -45,7 +46,7 @@ def load_result(path: str | os.PathLike[str]) -> Analysis:
     except (ValueError, OverflowError, RecursionError) as error:
         problem = f"It is not valid JSON ({error}). Save the analysis again."
     else:
-        return analysis
+        return attrs.evolve(analysis, source=file.absolute())
     raise DataError(f"Cannot load {os.fspath(path)!r}. {problem}")
 
 
@@ -82,7 +83,7 @@ def _build(kind: Any, value: Any, where: str, provenance: Provenance | None) -> 
         return {k: _build(parts[1], item, f"{where}.{k}", provenance) for k, item in value.items()}
     if origin is None and attrs.has(kind) and isinstance(value, dict):
         fields = {}
-        for field in attrs.fields(kind):
+        for field in (f for f in attrs.fields(kind) if not f.name.startswith("_")):
             inner = f"{where}.{field.name}"
             if field.type is Provenance:
                 fields[field.name] = provenance

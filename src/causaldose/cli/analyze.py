@@ -1,26 +1,16 @@
 """`causaldose analyze`."""
 
 from pathlib import PurePath
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import attrs
 import typer
 
-from causaldose.api.fit import check_roughness
-from causaldose.cli import reproduce, values
-from causaldose.cli.method import (
-    BootstrapFlag,
-    EstimatorFlag,
-    JsonFlag,
-    NullFlag,
-    ResamplesFlag,
-    check_method,
-)
+from causaldose.api.questions import BandOptions, make_method
+from causaldose.cli import method, reproduce, values
 from causaldose.cli.outputs import Outputs, prints_aside
 from causaldose.cli.source import Source, flag, with_source
 from causaldose.core.errors import OptionError
-from causaldose.core.options import check_choice, check_number
-from causaldose.inference.band.targets import TargetName
 from causaldose.report import canvas, html, spreadsheet
 from causaldose.report.document import dumps
 
@@ -30,7 +20,7 @@ def analyze(
     *,
     context: typer.Context,
     source: Source,
-    json_path: JsonFlag = None,
+    json_path: method.JsonFlag = None,
     report: Annotated[
         str | None, flag("PATH", "Write one self-contained HTML page.", "--report")
     ] = None,
@@ -38,53 +28,56 @@ def analyze(
         str | None, flag("PATH", "Draw the band, as .png, .svg or .pdf.", "--plot")
     ] = None,
     csv: Annotated[str | None, flag("PATH|-", "Write the band's table.", "--csv")] = None,
-    null: NullFlag = "flat",
+    null: method.NullFlag = "flat",
     level: Annotated[float, flag("X", "The confidence level; 0.95 by default.")] = 0.95,
-    at: Annotated[list[str] | None, flag("X,Y,Z", "The band's doses.")] = None,
+    at: Annotated[
+        list[str] | None, flag("X,Y,Z", "The band's doses; by default 100 over the range.")
+    ] = None,
     target: Annotated[
         str, flag("NAME", "centered (default), curve, contrast or slope.")
     ] = "centered",
     reference: Annotated[float | None, flag("X", "The dose that a contrast compares with.")] = None,
     roughness: Annotated[
-        str | None, flag("auto|plug-in|X", "How rough the band lets the curve be.")
+        str | None, flag("auto|plug-in|X", "How rough the curve may be; auto by default.")
     ] = None,
     function_class: Annotated[
         str | None, flag("NAME", 'Such as adaptive (default) or "sobolev(kappa=100)".')
     ] = None,
-    estimator: EstimatorFlag = None,
-    bootstrap: BootstrapFlag = None,
-    n_resamples: ResamplesFlag = None,
+    estimator: method.EstimatorFlag = None,
+    bootstrap: method.BootstrapFlag = None,
+    n_resamples: method.ResamplesFlag = None,
 ) -> None:
     """Test for an effect of the dose, and bound its curve."""
     outputs = Outputs.checked(
         source.file, {"--json": json_path, "--csv": csv, "--plot": plot, "--report": report}
     )
     image_format = "" if plot is None else _image_format(plot)
-    options: dict[str, Any] = {
-        "null": null,
-        "level": check_number("--level", level, 0, 1, open_=True),
-        "at": values.doses(at) if at else None,
-        "target": _target(target, reference),
+    doses = values.doses(at) if at else None
+    band: dict[str, Any] = {
+        "level": level,
+        "target": target,
         "reference": reference,
-        "roughness": None
-        if roughness is None
-        else check_roughness(values.number_or_word(roughness)),
+        "roughness": None if roughness is None else values.number_or_word(roughness),
+    }
+    shared: dict[str, Any] = {
         "function_class": function_class,
         "estimator": estimator,
         "bootstrap": bootstrap,
         "n_resamples": n_resamples,
     }
     with prints_aside():
-        check_method(null, [function_class], estimator, bootstrap, n_resamples)
+        # Refuse a mistyped flag now, not after a long fit.
+        curve = method.checked_null(null)
+        BandOptions.checked(source.defaults(), **band)
+        make_method(source.defaults(), **shared)
         fit = source.fit()
-        analysis = attrs.evolve(
-            fit.analyze(**options), command=reproduce.command(context, fit.seed)
-        )
+        analysis = fit.analyze(null=curve, at=doses, **band, **shared)
+    analysis = attrs.evolve(analysis, command=reproduce.command(context, fit.seed))
     outputs.deliver(
         analysis.summary(),
         {
             "--json": lambda: dumps(analysis.to_dict()),
-            "--csv": lambda: spreadsheet.of_band(analysis.band, fit.data),
+            "--csv": lambda: spreadsheet.of_band(analysis.band, fit.provenance.data),
             "--plot": lambda: canvas.render(analysis.plot, image_format),
             "--report": lambda: html.page(analysis),
         },
@@ -96,12 +89,3 @@ def _image_format(path: str) -> str:
     if suffix not in canvas.FORMATS:
         raise OptionError(f"--plot {path!r} must end in .png, .svg or .pdf.")
     return suffix
-
-
-def _target(target: str, reference: float | None) -> str:
-    check_choice("--target", target, get_args(TargetName))
-    if (target == "contrast") != (reference is not None):
-        raise OptionError(
-            "--target contrast and --reference, the dose to compare with, go together."
-        )
-    return target

@@ -1,19 +1,12 @@
 """`causaldose compare`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from causaldose.api.comparison import run_each, shared_provenance
-from causaldose.cli import reproduce, values
-from causaldose.cli.method import (
-    BootstrapFlag,
-    EstimatorFlag,
-    JsonFlag,
-    NullFlag,
-    ResamplesFlag,
-    check_method,
-)
+from causaldose.api.comparison import resolve_classes, run_each, shared_provenance
+from causaldose.api.questions import make_method
+from causaldose.cli import method, reproduce, values
 from causaldose.cli.outputs import Outputs, prints_aside
 from causaldose.cli.source import Source, flag, with_source
 from causaldose.report import comparison, spreadsheet
@@ -28,30 +21,28 @@ def compare(
     *,
     context: typer.Context,
     source: Source,
-    function_classes: Annotated[
-        list[str] | None, flag("A,B", _CLASSES, "--function-classes", "--function-class")
-    ] = None,
-    json_path: JsonFlag = None,
+    function_classes: Annotated[list[str] | None, flag("A,B", _CLASSES)] = None,
+    json_path: method.JsonFlag = None,
     csv: Annotated[str | None, flag("PATH|-", "Write the table.", "--csv")] = None,
-    null: NullFlag = "flat",
-    estimator: EstimatorFlag = None,
-    bootstrap: BootstrapFlag = None,
-    n_resamples: ResamplesFlag = None,
+    null: method.NullFlag = "flat",
+    estimator: method.EstimatorFlag = None,
+    bootstrap: method.BootstrapFlag = None,
+    n_resamples: method.ResamplesFlag = None,
 ) -> None:
     """Test the same data under several function classes."""
     outputs = Outputs.checked(source.file, {"--json": json_path, "--csv": csv})
-    classes = values.components(function_classes) if function_classes else None
+    names = values.components(function_classes) if function_classes else None
+    options: dict[str, Any] = {
+        "estimator": estimator,
+        "bootstrap": bootstrap,
+        "n_resamples": n_resamples,
+    }
     with prints_aside():
-        check_method(null, classes or (), estimator, bootstrap, n_resamples)
+        # Refuse a mistyped flag now, not after a long fit.
+        curve, classes = method.checked_null(null), resolve_classes(names)
+        make_method(source.defaults(), **options)
         fit = source.fit()
-        tests = run_each(
-            fit,
-            classes,
-            null=null,
-            estimator=estimator,
-            bootstrap=bootstrap,
-            n_resamples=n_resamples,
-        )
+        tests = run_each(fit, classes, null=curve, **options)
     shared = shared_provenance(tests)
     body = {
         "tests": comparison.rows(tests),

@@ -18,6 +18,8 @@ BAD_INPUT = 2
 def say(text: str, *, err: bool = False) -> None:
     """Print `text` with its control characters inert, to standard error if `err`."""
     stream = sys.stderr if err else sys.stdout
+    if stream is None:  # it was closed, and `print` would take None for standard output
+        return
     encoding = getattr(stream, "encoding", None) or "utf-8"
     inert = for_terminal(text, multiline=True).encode(encoding, "backslashreplace")
     print(inert.decode(encoding), file=stream, flush=True)

@@ -1,12 +1,9 @@
 """The flags of a test, which `analyze` and `compare` share."""
 
-from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Literal
 
 from causaldose.cli.source import flag
-from causaldose.core.limits import MAX_RESAMPLES
-from causaldose.core.options import check_choice, check_count
-from causaldose.core.registry import resolve
+from causaldose.core.options import check_choice
 
 NullFlag = Annotated[str, flag("flat|linear", "The curve to test; flat by default.")]
 EstimatorFlag = Annotated[str | None, flag("NAME", "Such as one-step (default) or tmle.")]
@@ -17,21 +14,7 @@ JsonFlag = Annotated[
 ]
 
 
-def check_method(
-    null: str,
-    classes: Iterable[str | None],
-    estimator: str | None,
-    bootstrap: str | None,
-    n_resamples: int | None,
-) -> None:
-    """Refuse a mistyped flag now, not after a long fit."""
-    check_choice("--null", null, ("flat", "linear"))
-    for name in classes:
-        if name is not None:
-            resolve("function-class", name)
-    if estimator is not None:
-        resolve("estimator", estimator)
-    if bootstrap is not None:
-        resolve("bootstrap", bootstrap)
-    if n_resamples is not None:
-        check_count("--n-resamples", n_resamples, 1, MAX_RESAMPLES)
+def checked_null(null: str) -> Literal["flat", "linear"]:
+    """The null curve's name. Any other curve needs Python."""
+    check_choice("null", null, ("flat", "linear"))
+    return "flat" if null == "flat" else "linear"

@@ -19,7 +19,7 @@ def new_plugin(
         str, typer.Option("--kind", metavar="KIND", help=f"One of {', '.join(KINDS)}.")
     ],
 ) -> None:
-    """Write a plugin package that works as it is, to edit into your own."""
+    """Write a working plugin package, to edit into your own."""
     from causaldose.cli.scaffold.names import Names
     from causaldose.cli.scaffold.package import render, write
 

@@ -11,6 +11,7 @@ import attrs
 from causaldose.cli.console import say
 from causaldose.core.errors import OptionError
 from causaldose.core.files import write_atomically
+from causaldose.data.paths import expanded, same_file
 
 STANDARD_OUTPUT = "-"
 _STREAMABLE = ("--json", "--csv")
@@ -26,7 +27,7 @@ class Outputs:
     @classmethod
     def checked(cls, source: str, wanted: Mapping[str, str | None]) -> "Outputs":
         """Refuse a path that cannot be written, or that is the input's or another output's."""
-        taken = {"the input file": _expanded(source)}
+        taken = {"the input file": expanded(source)}
         paths, streamed = {}, None
         for flag, text in wanted.items():
             if text == STANDARD_OUTPUT:
@@ -37,7 +38,7 @@ class Outputs:
             elif text is not None:
                 path = _writable(flag, text)
                 for owner, other in taken.items():
-                    if _same(path, other):
+                    if same_file(path, other):
                         raise OptionError(
                             f"{flag} {text!r} would overwrite {owner}. Choose another path."
                         )
@@ -58,12 +59,8 @@ def prints_aside() -> contextlib.AbstractContextManager[object]:
     return contextlib.redirect_stdout(sys.stderr)
 
 
-def _expanded(text: str) -> Path:
-    return Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser fails on "~$a.csv")
-
-
 def _writable(flag: str, text: str) -> Path:
-    path = _expanded(text)
+    path = expanded(text)
     folder = Path(os.path.realpath(path)).parent
     if path.is_dir() or text.endswith(("/", os.sep)):
         raise OptionError(f"{flag} {text!r} is a folder. Give the path of a file.")
@@ -74,12 +71,3 @@ def _writable(flag: str, text: str) -> Path:
     if not all(os.access(each, os.W_OK) for each in needed):
         raise OptionError(f"{flag} {text!r} cannot be written. Check the permissions.")
     return path
-
-
-def _same(first: Path, second: Path) -> bool:
-    if first.exists() and second.exists():
-        return first.samefile(second)
-    if first.exists() or second.exists():
-        return False
-    # Names that differ only in case would be one file on many systems.
-    return os.path.realpath(first).casefold() == os.path.realpath(second).casefold()

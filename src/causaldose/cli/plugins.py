@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 def plugins(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
 ) -> None:
-    """List the components that can be used by name, and any plugin that cannot."""
+    """List the components, and any plugin that failed."""
     with prints_aside():  # a plugin may print as it loads
         entries, problems = REGISTRY.entries(), REGISTRY.problems()
     rows = [_row(entry) for kind in KINDS for entry in entries if entry.kind == kind]

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from causaldose.api.fit import Fit
 from causaldose.api.fitting import fit
+from causaldose.api.recipes import Recipe, recipe_named
 from causaldose.cli import values
 from causaldose.core.options import check_count
 
@@ -23,10 +24,9 @@ _FITTING = (
     "recipe",
     "outcome_learner",
     "exposure_learner",
-    "repeats",
     "progress",
 )
-_NUMBERS_OR_WORDS = ("folds", "grid", "max_ratio")
+_NUMBERS_OR_WORDS = ("folds", "repeats", "grid", "max_ratio")
 
 
 def flag(metavar: str, description: str, *names: str) -> Any:
@@ -69,18 +69,22 @@ class Source:
         str | None, flag("NAME", "Such as stack (default), normal or randomized.")
     ] = None
     folds: Annotated[
-        str | None, flag("N|NAME", "Cross-fitting folds, where 1 means none, or a scheme.")
+        str | None, flag("N|NAME", "Cross-fitting folds (5 by default; 1 for none), or a scheme.")
     ] = None
-    repeats: Annotated[int | None, flag("N", "How many times to cross-fit.")] = None
+    repeats: Annotated[
+        str | None,
+        flag("auto|N", "How many times to cross-fit; auto is 3 from 1,001 to 30,000 rows, else 1."),
+    ] = None
     grid: Annotated[
-        str | None, flag("N|exact", "About how many doses to predict every row at.")
+        str | None, flag("N|exact", "About how many doses to predict every row at; 30 by default.")
     ] = None
     max_ratio: Annotated[
-        str | None, flag("auto|none|X", "Where to truncate the density ratio.")
+        str | None,
+        flag(
+            "auto|none|X", "Where to truncate the density ratio. auto (default) also balances it."
+        ),
     ] = None
-    jobs: Annotated[int | None, flag("N", "Threads; -1 for every core.", "--jobs", "--n-jobs")] = (
-        None
-    )
+    jobs: Annotated[int | None, flag("N", "Threads; -1 for every core.")] = None
     progress: Annotated[
         bool | None,
         Option(
@@ -105,17 +109,20 @@ class Source:
         list[str] | None, flag("A,B", "More marks for a missing value, such as -99.")
     ] = None
 
+    def defaults(self) -> Recipe:
+        """The recipe, which also has the defaults of the test and the band."""
+        return recipe_named("default" if self.recipe is None else self.recipe)
+
     def fit(self) -> Fit:
         """Read the columns that have a role, and fit."""
         from causaldose.data.read import read_table
 
-        seed = None if self.seed is None else check_count("--seed", self.seed, 0)
+        seed = None if self.seed is None else check_count("seed", self.seed, 0)
         options = self._given(_FITTING)
         for name, text in self._given(_NUMBERS_OR_WORDS).items():
-            # For folds, "none" is a scheme's name.
-            options[name] = (
-                text if name != "max_ratio" and text.isalpha() else values.number_or_word(text)
-            )
+            options[name] = values.number_or_word(text)
+        if self.max_ratio is not None and self.max_ratio.casefold() == "none":
+            options["max_ratio"] = None
         if self.exposure_range is not None:
             options["exposure_range"] = values.dose_range(self.exposure_range)
         covariates = values.items("--covariates", self.covariates or ())

@@ -40,13 +40,13 @@ def components(texts: Iterable[str]) -> list[str]:
 
 
 def number_or_word(text: str) -> Any:
-    """A number if the text is one, None for "none", and otherwise the text."""
+    """A number if the text is one, and otherwise the text."""
     for kind in (int, float):
         try:
             return kind(text)
         except ValueError:
             pass
-    return None if text.casefold() == "none" else text
+    return text
 
 
 def doses(texts: Iterable[str]) -> list[float]:

@@ -49,8 +49,9 @@ class Column:
         label = self.index[position]
         if self.index.name in (FILE_LINE, FILE_ROW):
             return f"{self.index.name.removeprefix('file ')} {label} of the file"
-        shown = label if isinstance(label, int | np.integer) else quote(str(label))
-        return f"the row with index {shown}"
+        levels = label if isinstance(label, tuple) else (label,)
+        shown = (str(x) if isinstance(x, int | np.integer) else quote(str(x)) for x in levels)
+        return f"the row with index {', '.join(shown)}"
 
     def places(self, rows: Mask) -> str:
         """Where the first of `rows` is, and how many others there are."""

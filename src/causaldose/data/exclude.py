@@ -35,6 +35,11 @@ def parse_range(exposure_range: Any) -> tuple[float, float]:
     return low, high
 
 
+def range_ends(exposure_range: Any) -> tuple[float | None, ...]:
+    """Return the bounds as results record them, with an open end as None."""
+    return tuple(end if np.isfinite(end) else None for end in parse_range(exposure_range))
+
+
 class RowFilter:
     """The rows kept so far. A row is counted under the first reason that leaves it out."""
 

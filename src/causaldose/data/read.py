@@ -1,7 +1,8 @@
 """Read a table from a file, as people really save them."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +16,7 @@ from causaldose.data.files.missing import Missing
 from causaldose.data.files.parse import Parser
 from causaldose.data.files.spelling import GROUPING, OTHER_MARK
 from causaldose.data.files.workbook import read_sheet
+from causaldose.data.paths import FILE_SOURCE, expanded
 from causaldose.data.text import option
 
 if TYPE_CHECKING:
@@ -80,7 +82,7 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"read_table takes a file's path, not {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser fails on "~$a.xlsx")
+    file = expanded(path)
     if header_row is not None and (not isinstance(header_row, Integral) or header_row < 1):
         raise OptionError(f"{option('header_row')} counts lines from 1. Got {header_row!r}.")
     given = {
@@ -108,18 +110,18 @@ def read_table(
             delimiter = delimiter or find_delimiter(raw, wanted or ())
             grid = gather(split(raw, delimiter), unit="line", header_row=header_row, wanted=wanted)
             del raw
-            return to_frame(Parser(grid, missing, decimal, delimiter), guess)
-        try:
-            if kind != "xlsx":
-                return read_typed(file, kind, encoding=encoding, missing=missing, wanted=wanted)
-            grid = read_sheet(file, sheet=sheet, header_row=header_row, wanted=wanted)
-        except (CausalDoseError, MemoryError):
-            raise
-        except Exception as error:  # each library has many errors of its own for a damaged file
-            raise _damaged(kind, error) from error
-        return to_frame(Parser(grid, missing, decimal, None))
+            frame = to_frame(Parser(grid, missing, decimal, delimiter), guess)
+        elif kind == "xlsx":
+            with _unless_damaged(kind):
+                grid = read_sheet(file, sheet=sheet, header_row=header_row, wanted=wanted)
+            frame = to_frame(Parser(grid, missing, decimal, None))
+        else:
+            with _unless_damaged(kind):
+                frame = read_typed(file, kind, encoding=encoding, missing=missing, wanted=wanted)
     except DataError as error:
         raise DataError(f"Cannot read {str(file)!r}. {error}") from error.__cause__
+    frame.attrs[FILE_SOURCE] = str(file.absolute())
+    return frame
 
 
 def _open(file: Path) -> tuple[str, bytes]:
@@ -138,14 +140,20 @@ def _open(file: Path) -> tuple[str, bytes]:
         raise DataError(f"{error.strerror}. Check the path and its permissions.") from None
 
 
-def _damaged(kind: str, error: Exception) -> DataError:
-    hint = ""
-    if isinstance(error, UnicodeError) or "encoding" in str(error):
-        hint = f", or give its {option('encoding')}"
-    return DataError(
-        f"It is damaged, cut short, or not in {kind} format ({str(error)[:200]!r}). "
-        f"Copy or export it again{hint}."
-    )
+@contextmanager
+def _unless_damaged(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (CausalDoseError, MemoryError):
+        raise
+    except Exception as error:  # each library has many errors of its own for a damaged file
+        hint = ""
+        if isinstance(error, UnicodeError) or "encoding" in str(error):
+            hint = f", or give its {option('encoding')}"
+        raise DataError(
+            f"It is damaged, cut short, or not in {kind} format ({str(error)[:200]!r}). "
+            f"Copy or export it again{hint}."
+        ) from error
 
 
 def _names(columns: str | Iterable[str] | None) -> Sequence[str] | None:

@@ -23,6 +23,7 @@ FORMATS: dict[str, dict[str, None]] = {
 }
 
 _FIGURE: dict[str, Any] = {"figsize": (7.2, 4.6), "layout": "constrained"}
+_POINTS = (400, 255)  # the width and height of that figure's Axes, for which line lengths are given
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -36,12 +37,13 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def label(ax: "Axes", data: DataRecord, *, title: str, x: str, y: str, note: str = "") -> "Axes":
     """Label the plot, and account below it for the rows."""
-    ax.set_title(_wrapped(title, 70, 2), loc="left", fontsize="medium", fontweight="bold")
-    ax.set_xlabel(_wrapped(x, 75, 2))
-    ax.set_ylabel(_wrapped(y, 45, 3))
+    across, up = _room(ax)
+    ax.set_title(_wrapped(title, 68, 2, across), loc="left", fontsize="medium", fontweight="bold")
+    ax.set_xlabel(_wrapped(x, 75, 2, across))
+    ax.set_ylabel(_wrapped(y, 45, 3, up))
     ax.spines[["top", "right"]].set_visible(False)
     ax.annotate(
-        _wrapped(f"{note} {words.rows_used(data)}".strip(), 90, 5),
+        _wrapped(f"{note} {words.rows_used(data)}".strip(), 90, 5, across),
         (0.5, 0),
         xycoords=ax.xaxis.label,
         xytext=(0, -6),
@@ -54,9 +56,30 @@ def label(ax: "Axes", data: DataRecord, *, title: str, x: str, y: str, note: str
     return ax
 
 
+def legend(ax: "Axes") -> float:
+    """A legend along the top, in as many rows as it needs. Return its share of the height."""
+    style: Any = {"frameon": False, "fontsize": "small", "handlelength": 1.2, "columnspacing": 1.2}
+    for columns in range(len(ax.get_legend_handles_labels()[1]), 0, -1):
+        box = ax.legend(loc="upper center", ncols=columns, **style).get_window_extent()
+        if box.width <= ax.bbox.width:
+            break
+    return float(min(1.4 * (ax.bbox.y1 - box.y0) / ax.bbox.height, 0.5))
+
+
+def name_places(ax: "Axes", names: list[str]) -> None:
+    """Name the places 0, 1, ... along the x axis, at a slant where the names would touch."""
+    longest = max(len(line) for name in names for line in name.splitlines())
+    slant: Any = {}
+    if longest * len(names) > 85 * _room(ax)[0]:
+        names = [name.replace(" to\n", " to ") for name in names]
+        slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(range(len(names)), names, fontsize="small", **slant)
+
+
 def message(ax: "Axes", text: str) -> None:
     """Say why there is nothing to draw."""
-    ax.text(0.5, 0.5, _wrapped(text, 60, 8), ha="center", va="center", transform=ax.transAxes)
+    lines = _wrapped(text, 60, 8, _room(ax)[0])
+    ax.text(0.5, 0.5, lines, ha="center", va="center", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
 
 
@@ -76,6 +99,16 @@ def render(draw: Callable[["Axes"], object], file_format: str) -> bytes:
     return image.getvalue()
 
 
-def _wrapped(text: str, width: int, most_lines: int) -> str:
-    lines = textwrap.wrap(for_terminal(text), width, max_lines=most_lines, placeholder=" ...")
+def _room(ax: "Axes") -> tuple[float, float]:
+    """How much text fits across and up the Axes, as a multiple of what fits the default one."""
+    import matplotlib
+
+    per_pixel = 72 / ax.figure.dpi * 10 / matplotlib.rcParams["font.size"]
+    return ax.bbox.width * per_pixel / _POINTS[0], ax.bbox.height * per_pixel / _POINTS[1]
+
+
+def _wrapped(text: str, width: int, most_lines: int, room: float) -> str:
+    narrowed = max(round(width * room), 16)
+    most_lines = max(most_lines, round(most_lines * width / narrowed))
+    lines = textwrap.wrap(for_terminal(text), narrowed, max_lines=most_lines, placeholder=" ...")
     return "\n".join(map(for_plot, lines))

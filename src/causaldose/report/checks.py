@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 BALANCED = 0.1  # the usual rule of thumb for a correlation
 _MOST_COVARIATES = 20
 
+DOSE_BY_OUTCOME = Section("The dose by outcome", ["A description of the data, not of the effect."])
+
 
 def least_balanced(diagnostics: "Diagnostics") -> list[Balance]:
     """The covariates worth showing, from the most correlated with the dose."""

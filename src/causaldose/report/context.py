@@ -8,6 +8,7 @@ from causaldose.report.blocks import Section
 
 if TYPE_CHECKING:
     from causaldose.api.provenance import Provenance
+    from causaldose.api.results import Band, TestResult
 
 _MOST_NAMES = 15
 _METHOD = (
@@ -21,6 +22,7 @@ _METHOD = (
     "bootstrap",
     "seed",
 )
+_IN_MEMBER_NAME = ("degrees_of_freedom",)  # of a rung, and easily taken for a chi-square's
 
 ASSUMPTIONS = {
     "No unmeasured confounding": (
@@ -51,10 +53,13 @@ CAUSAL_READING = Section(
 
 
 def around(
-    provenance: "Provenance", *body: Section, details: Mapping[str, Any] | None = None
+    provenance: "Provenance",
+    *body: Section,
+    test: "TestResult | None" = None,
+    band: "Band | None" = None,
 ) -> list[Section]:
     """`body`, with the data before it, and the method and the warnings after it."""
-    return [of_data(provenance), *body, of_method(provenance, details), of_warnings(provenance)]
+    return [of_data(provenance), *body, of_method(provenance, test, band), of_warnings(provenance)]
 
 
 def of_data(provenance: "Provenance") -> Section:
@@ -74,15 +79,22 @@ def of_data(provenance: "Provenance") -> Section:
     return Section(f"Effect of {data.exposure} on {data.outcome}", parts)
 
 
-def of_method(provenance: "Provenance", details: Mapping[str, Any] | None = None) -> Section:
-    """The components and the seed, and the single values among the components' `details`."""
+def of_method(provenance: "Provenance", test: "TestResult | None", band: "Band | None") -> Section:
+    """The components and the seed, and the single values that the components reported."""
     settings = provenance.settings
     chosen = {key: settings[key] for key in _METHOD if key in settings}
     if settings.get("resampling_seed", settings["seed"]) != settings["seed"]:
         chosen["resampling_seed"] = settings["resampling_seed"]
-    parts = [_listing(chosen)]
-    if single := {k: v for k, v in (details or {}).items() if isinstance(v, str | int | float)}:
-        parts.append(_listing(single))
+    listed = _listing(chosen)
+    parts = [f"{listed[:1].upper()}{listed[1:]}"]
+    for name, result in (("test", test), ("band", band)):
+        single = {
+            key: value
+            for key, value in (result.details if result else {}).items()
+            if isinstance(value, str | int | float) and key not in _IN_MEMBER_NAME
+        }
+        if single:
+            parts.append(f"In the {name}, {_listing(single)}")
     suppliers = (
         f"{name} {version or ''}".strip() for name, version in provenance.distributions.items()
     )
@@ -101,4 +113,4 @@ def _listing(values: Mapping[str, Any]) -> str:
         f"{key.replace('_', ' ')}: {words.number(value, 4) if isinstance(value, float) else value}"
         for key, value in values.items()
     )
-    return f"{text[:1].upper()}{text[1:]}."
+    return f"{text}."

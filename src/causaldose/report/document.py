@@ -13,10 +13,17 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
+def fields_of(value: Any) -> dict[str, Any]:
+    """An attrs value's public fields, less any provenance."""
+    return attrs.asdict(
+        value, recurse=False, filter=lambda f, _: f.name != "provenance" and f.name[0] != "_"
+    )
+
+
 def plain(value: Any) -> Any:
     """A copy made of dicts, lists, text and numbers. A result's provenance is left out."""
     if attrs.has(type(value)):
-        value = attrs.asdict(value, recurse=False, filter=lambda f, _: f.name != "provenance")
+        value = fields_of(value)
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):

@@ -84,6 +84,7 @@ def of_band(band: "Band", test: "TestResult | None" = None) -> Section:
             "holds it at every dose at once.",
             _excerpt(band),
             _roughness(band),
+            *_jumps(band),
             *_flatness(band, test),
         ],
     )
@@ -110,21 +111,42 @@ def _excerpt(band: "Band") -> Table:
     columns = [
         [words.number(x, 10) for x in dose]
         if len(band.dose) <= _ALL_SHOWN_UP_TO
-        else words.aligned(dose, float(np.ptp(dose)) / 5),
+        else words.aligned(dose, _dose_unit(dose)),
         *(words.aligned(x[rows].tolist(), unit) for x in (band.estimate, band.lower, band.upper)),
     ]
     header = [band.provenance.data.exposure, "estimate", "lower", "upper"]
     return Table(header, list(zip(*columns, strict=True)), labels=0)
 
 
+def _dose_unit(doses: list[float]) -> float:
+    """Small enough to tell the closest doses apart, where a long tail crowds them together."""
+    gaps = np.diff(np.unique(doses))
+    return float(min(np.ptp(doses) / 5, 10 * gaps.min(initial=np.inf)))
+
+
 def _roughness(band: "Band") -> str:
     bent = ", logarithmically in its long tail" * bool(band.details["scale"].get("bend"))
+    jump = "jump elsewhere" if words.jumps(band) else "jump"
     return (
         f"The band assumes a roughness of at most {words.number(band.roughness, 4)}: the integral "
         f"of the curve's squared second derivative, with the dose scaled to [0, 1]{bent}. "
-        f"{_ROUGHNESS_RULES[band.roughness_rule]} A rougher curve, such as one with a jump or a "
+        f"{_ROUGHNESS_RULES[band.roughness_rule]} A rougher curve, such as one with a {jump} or a "
         "narrow bump, can leave the band; set a larger roughness to allow for that."
     )
+
+
+def _jumps(band: "Band") -> list[str]:
+    if not (doses := words.jumps(band)):
+        return []
+    reading = (
+        "The slope is that of the rest of the curve, and says nothing of a jump."
+        if band.target == "slope"
+        else "The estimate there need not be near that of the neighboring doses."
+    )
+    return [
+        f"Many rows have {band.provenance.data.exposure} at exactly {doses}, so the band lets the "
+        f"curve jump there by any amount. {reading}"
+    ]
 
 
 def _flatness(band: "Band", test: "TestResult | None") -> list[str]:
@@ -132,6 +154,8 @@ def _flatness(band: "Band", test: "TestResult | None") -> list[str]:
         holds_flat = band.lower.max() <= band.upper.min()
     else:
         holds_flat = band.lower.max() <= 0 <= band.upper.min()
+    if holds_flat and band.target == "slope" and words.jumps(band):
+        return ["At these doses the band contains a slope of 0, but the curve may still jump."]
     if test is None or test.null != "flat":
         if holds_flat:
             return [

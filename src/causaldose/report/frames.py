@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
     from causaldose.api.results import TestResult
 
+BAND_COLUMNS = ("dose", "estimate", "lower", "upper")
+
 
 def to_frame(content: Any, data: DataRecord, columns: list[str] | None = None) -> "pd.DataFrame":
     """A frame whose `attrs["rows"]` accounts for the rows of the data."""

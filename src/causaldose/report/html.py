@@ -1,8 +1,8 @@
 """Results as HTML: a fragment for notebooks, and one self-contained page."""
 
 import base64
-import functools
 from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from causaldose.report import canvas, checks, context, findings, plots, words
@@ -19,15 +19,16 @@ if TYPE_CHECKING:
 
 def fragment(sections: Iterable[Section]) -> str:
     """Sections for a notebook's cell."""
-    return _templates().get_template("fragment.html").render(sections=sections)
+    return templates().get_template("fragment.html").render(sections=sections)
 
 
 def page(analysis: "Analysis") -> str:
     """The whole report, with its plots inside it."""
     test, diagnostics, provenance = analysis.test, analysis.diagnostics, analysis.provenance
     draw_band = None if analysis.band is None else analysis.plot
+    draw_balance = partial(plots.balance, diagnostics) if diagnostics.balance else None
     return (
-        _templates()
+        templates()
         .get_template("page.html")
         .render(
             data=context.of_data(provenance),
@@ -41,25 +42,13 @@ def page(analysis: "Analysis") -> str:
             ],
             diagnostics=[
                 (checks.of_overlap(diagnostics), _image(diagnostics.plot)),
-                (
-                    checks.of_balance(diagnostics),
-                    _image(
-                        functools.partial(plots.balance, diagnostics)
-                        if diagnostics.balance
-                        else None
-                    ),
-                ),
-                (
-                    Section(
-                        "The dose by outcome", ["A description of the data, not of the effect."]
-                    ),
-                    _image(functools.partial(plots.dose_by_outcome, diagnostics)),
-                ),
+                (checks.of_balance(diagnostics), _image(draw_balance)),
+                (checks.DOSE_BY_OUTCOME, _image(partial(plots.dose_by_outcome, diagnostics))),
                 (checks.of_learners(diagnostics), None),
                 (checks.of_resampling(diagnostics), None),
             ],
             assumptions=context.ASSUMPTIONS,
-            method=context.of_method(provenance, test.details),
+            method=context.of_method(provenance, test, analysis.band),
             code=analysis.command or python_code(provenance),
             versions=provenance.versions,
         )
@@ -74,8 +63,9 @@ def _inert(value: Any) -> Any:
     return for_terminal(value) if type(value) is str else value
 
 
-@functools.cache
-def _templates() -> "Environment":
+@cache
+def templates() -> "Environment":
+    """Where every page is rendered, so that users' text is always escaped and inert."""
     import jinja2
 
     environment = jinja2.Environment(

@@ -1,4 +1,4 @@
-"""The five plots. Each draws on one Axes and returns it."""
+"""The plots. Each draws on one Axes and returns it."""
 
 from typing import TYPE_CHECKING
 
@@ -7,7 +7,17 @@ import numpy as np
 from causaldose.core.sample import DataRecord
 from causaldose.inference.diagnostics.overlap import Quantiles
 from causaldose.report import checks, words
-from causaldose.report.canvas import BLUE, GRAY, INK, ORANGE, axes, label, message
+from causaldose.report.canvas import (
+    BLUE,
+    GRAY,
+    INK,
+    ORANGE,
+    axes,
+    label,
+    legend,
+    message,
+    name_places,
+)
 from causaldose.report.safe import for_plot
 
 if TYPE_CHECKING:
@@ -24,17 +34,7 @@ _LEAST_RATIO_SHOWN = 1e-3
 def band(result: "Band", ax: "Axes | None") -> "Axes":
     """The band over a histogram of the dose."""
     ax, data = axes(ax), result.provenance.data
-    order = np.argsort(result.dose)
-    dose, estimate, lower, upper = (
-        x[order] for x in (result.dose, result.estimate, result.lower, result.upper)
-    )
-    name = f"{words.percent(result.level)} simultaneous band"
-    if len(dose) <= _SEPARATE_DOSES:
-        ax.plot(dose, estimate, "o", color=BLUE, label="Estimate")
-        ax.vlines(dose, lower, upper, color=BLUE, alpha=0.35, linewidth=5, label=name)
-    else:
-        ax.plot(dose, estimate, color=BLUE, linewidth=2, label="Estimate")
-        ax.fill_between(dose, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label=name)
+    _curve(ax, result)
     if result.target != "curve":
         ax.axhline(0, color=INK, linewidth=0.8, linestyle="--")
     edges, counts = np.array(result.histogram.edges), np.array(result.histogram.counts)
@@ -49,19 +49,42 @@ def band(result: "Band", ax: "Axes | None") -> "Axes":
         transform=ax.get_xaxis_transform(),
         label="Observed doses",
     )
-    shown = [lower.min(), upper.max(), *([] if result.target == "curve" else [0.0])]
+    shown = [result.lower.min(), result.upper.max(), *([] if result.target == "curve" else [0.0])]
     low, high = min(shown), max(shown)
-    reach = (high - low) or 1.0
-    ax.set_ylim(low - 0.24 * reach, high + 0.16 * reach)
-    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small")
+    below, above = _HISTOGRAM_HEIGHT + 0.03, legend(ax)
+    whole = ((high - low) or 1.0) / (1 - below - above)
+    ax.set_ylim(low - below * whole, high + above * whole)
+    note = f"Assumes a roughness of at most {words.number(result.roughness, 4)}"
+    if jumps := words.jumps(result):
+        note += f", {'leaving out' if result.target == 'slope' else 'apart from'} a jump at {jumps}"
     return label(
         ax,
         data,
         title=f"Effect of {data.exposure} on {data.outcome}",
         x=data.exposure,
         y=words.target_phrase(result),
-        note=f"Assumes a roughness of at most {words.number(result.roughness, 4)}.",
+        note=f"{note}.",
     )
+
+
+def _curve(ax: "Axes", result: "Band") -> None:
+    """A line in its band, and a point with an interval for each dose that stands apart."""
+    order = np.argsort(result.dose)
+    rows = np.array([result.dose, result.estimate, result.lower, result.upper])[:, order]
+    apart = np.isin(rows[0], () if result.target == "slope" else result.details.get("jumps", ()))
+    apart |= len(order) <= _SEPARATE_DOSES
+    names = "Estimate", f"{words.percent(result.level)} simultaneous band"
+    if not apart.all():
+        dose, estimate, lower, upper = rows[:, ~apart]
+        ax.plot(dose, estimate, color=BLUE, linewidth=2, label=names[0])
+        # The outline shows a flare that is too narrow for its fill to be seen.
+        ax.fill_between(dose, lower, upper, color=BLUE, alpha=0.18, linewidth=0.8, label=names[1])
+        names = "", ""
+    if apart.any():
+        dose, estimate, lower, upper = rows[:, apart]
+        color = BLUE if apart.all() else ORANGE
+        ax.plot(dose, estimate, "o", color=color, label=names[0], zorder=4)
+        ax.vlines(dose, lower, upper, color=color, alpha=0.45, linewidth=5, label=names[1])
 
 
 def no_band(reason: str, data: DataRecord, ax: "Axes | None") -> "Axes":
@@ -76,9 +99,10 @@ def null_distribution(test: "TestResult", ax: "Axes | None") -> "Axes":
     ax = axes(ax)
     ax.hist(test.null_distribution, bins=50, color=GRAY, label=f"Draws under the {test.null} null")
     observed = f"Observed, {words.number(test.statistic)}"
-    ax.axvline(test.statistic, ymax=0.88, color=ORANGE, linewidth=2, label=observed)
-    ax.margins(y=0.18)
-    ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
+    mark = ax.axvline(test.statistic, color=ORANGE, linewidth=2, label=observed)
+    free = 1 - legend(ax)
+    mark.set_ydata([0, free])
+    ax.set_ylim(0, ax.dataLim.ymax / free)
     title, x = words.pvalue_phrase(test), "Statistic, in the outcome's units"
     return label(ax, test.provenance.data, title=title, x=x, y="Draws")
 
@@ -119,8 +143,7 @@ def overlap(diagnostics: "Diagnostics", ax: "Axes | None") -> "Axes":
         yscale="log", ylim=(low / 1.2, high * (high / low) ** 0.18), xlim=(-0.6, len(bins) - 0.4)
     )
     _plain_log_ticks(ax, high / low)
-    names = [words.span(part.low, part.high, " to\n") for part in bins]
-    ax.set_xticks(range(len(bins)), names, fontsize="small")
+    name_places(ax, [words.span(part.low, part.high, " to\n") for part in bins])
     return label(
         ax,
         data,
@@ -167,11 +190,11 @@ def dose_by_outcome(diagnostics: "Diagnostics", ax: "Axes | None") -> "Axes":
     if groups[0].log_scale:
         ax.set_yscale("log")
         _plain_log_ticks(ax, max(g.dose.max for g in groups) / min(g.dose.min for g in groups))
-    names = [words.span(group.low, group.high) for group in groups]
+    names = [words.span(group.low, group.high, " to\n") for group in groups]
     if data.event is not None:
         names = [for_plot(name, 30) for name in (f"not {data.event!r}", repr(data.event))]
     ticks = [f"{name}\n{words.count(g.n, 'row')}" for name, g in zip(names, groups, strict=True)]
-    ax.set_xticks(range(len(groups)), ticks, fontsize="small")
+    name_places(ax, ticks)
     return label(
         ax,
         data,

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from causaldose.core.sample import DataRecord
 from causaldose.report import comparison, words
+from causaldose.report.frames import BAND_COLUMNS
 from causaldose.report.safe import for_csv
 
 if TYPE_CHECKING:
     from causaldose.api.results import Band, TestResult
 
-_BAND_COLUMNS = ("dose", "estimate", "lower", "upper")
 _BAND_CONTEXT = ("target", "reference", "level", "roughness")
 
 
@@ -21,9 +21,9 @@ def of_band(band: "Band | None", data: DataRecord) -> str:
     rows: Iterable[Sequence[Any]] = []
     if band is not None:
         shared = [getattr(band, name) for name in _BAND_CONTEXT]
-        columns = (getattr(band, name).tolist() for name in _BAND_COLUMNS)
+        columns = (getattr(band, name).tolist() for name in BAND_COLUMNS)
         rows = ([*row, *shared] for row in zip(*columns, strict=True))
-    return _csv([*_BAND_COLUMNS, *_BAND_CONTEXT], rows, _about(data))
+    return _csv([*BAND_COLUMNS, *_BAND_CONTEXT], rows, _about(data))
 
 
 def of_comparison(tests: Sequence["TestResult"]) -> str:

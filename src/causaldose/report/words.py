@@ -81,6 +81,11 @@ def mean_outcome(data: DataRecord) -> str:
     return f"chance that {data.outcome} is {data.event!r}"
 
 
+def jumps(band: "Band") -> str:
+    """The doses at which a band lets the curve jump, such as "0 and 100", or nothing."""
+    return " and ".join(number(dose, 6) for dose in band.details.get("jumps", ()))
+
+
 def target_phrase(band: "Band") -> str:
     """What a band bounds."""
     data = band.provenance.data

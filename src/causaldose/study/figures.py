@@ -14,7 +14,6 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from PIL import Image
 
 from causaldose.report.safe import for_plot
 from causaldose.study.result import StudyResult
@@ -131,11 +130,9 @@ def _figure(kind: _Kind, panels: list[pd.DataFrame], columns: int, styles: Style
 
 
 def _png(figure: Figure) -> bytes:
-    """A palette makes the file a third of the size."""
-    full, small = io.BytesIO(), io.BytesIO()
-    figure.savefig(full, format="png")
-    Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(small, "png")
-    return small.getvalue()
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
+    return image.getvalue()
 
 
 def _paint_pvalues(axes: Axes, panel: pd.DataFrame, styles: Styles) -> None:

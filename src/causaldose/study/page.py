@@ -3,9 +3,7 @@
 import base64
 from importlib import resources
 
-import jinja2
-
-from causaldose.report.safe import for_terminal
+from causaldose.report.html import templates
 from causaldose.study.figures import Picture
 from causaldose.study.manifest import Manifest
 from causaldose.study.result import StudyResult
@@ -16,28 +14,27 @@ _MESSAGES_SHOWN = 10
 
 def render_page(result: StudyResult, manifest: Manifest, figures: list[Picture]) -> str:
     """The summary, the figures, what went wrong, and the design."""
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: for_terminal(value) if isinstance(value, str) else value,
-    )
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     columns = summary_cells(result)
-    return environment.from_string(template).render(
-        manifest=manifest,
-        design=manifest["design"],
-        complete=result.complete,
-        finished=sorted(set(result.summary["replicates"])),
-        failures=result.summary["failures"].sum(),
-        levels=sorted(set(result.summary["level"].dropna())),
-        names=list(columns),
-        label_columns=LABEL_COLUMNS,
-        rows=[dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
-        figures=[(f.caption, base64.b64encode(f.png).decode()) for f in figures],
-        messages={
-            "Failures": commonest(result, "errors", _MESSAGES_SHOWN),
-            "Warnings": commonest(result, "warnings", _MESSAGES_SHOWN),
-        },
+    return (
+        templates()
+        .from_string(template)
+        .render(
+            manifest=manifest,
+            design=manifest["design"],
+            complete=result.complete,
+            finished=sorted(set(result.summary["replicates"])),
+            failures=result.summary["failures"].sum(),
+            levels=sorted(set(result.summary["level"].dropna())),
+            names=list(columns),
+            label_columns=LABEL_COLUMNS,
+            rows=[
+                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+            ],
+            figures=[(f.caption, base64.b64encode(f.png).decode()) for f in figures],
+            messages={
+                "Failures": commonest(result, "errors", _MESSAGES_SHOWN),
+                "Warnings": commonest(result, "warnings", _MESSAGES_SHOWN),
+            },
+        )
     )

@@ -4,25 +4,23 @@ import copy
 from collections.abc import Iterator
 from contextlib import suppress
 from numbers import Number
-from typing import Any, get_args
+from typing import Any
 
 import attrs
-import numpy as np
 
 from causaldose.api.fitting import fit
 from causaldose.api.planning import make_plan
+from causaldose.api.questions import METHOD_OPTIONS, BandOptions, make_method
 from causaldose.api.recipes import RECIPES, Recipe, given
 from causaldose.builtin.known import KnownDensity, KnownOutcome
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.errors import OptionError
-from causaldose.core.hooks import Kind
 from causaldose.core.interfaces import Scenario
-from causaldose.core.limits import MAX_RESAMPLES
 from causaldose.core.notation import parse
-from causaldose.core.options import check_choice, check_count, check_number
+from causaldose.core.options import check_choice
 from causaldose.core.registry import REGISTRY
+from causaldose.data.exclude import range_ends
 from causaldose.inference import crossfit
-from causaldose.inference.band.targets import TargetName
 from causaldose.study.identity import identify
 from causaldose.study.spec import MethodSpec, Options, ScenarioSpec, Study, options_of, within
 
@@ -86,7 +84,7 @@ class Plan:
 
 def _case(spec: ScenarioSpec, study: Study) -> Case:
     with within(f"Scenario {spec.label!r}"):
-        scenario = _resolve("scenario", spec.scenario)
+        scenario = REGISTRY.resolve("scenario", _copied(spec.scenario))
         own = options_of(fit, getattr(scenario.value, "fit_options", {}), "its fit_options")
     analyses = []
     for method in study.methods:
@@ -140,12 +138,7 @@ def _fit_options(asked: Options) -> Options:
     )
     options |= attrs.asdict(plan, recurse=False)
     if (ends := asked.get("exposure_range")) is not None:
-        if not isinstance(ends, list | tuple) or len(ends) != 2:
-            raise OptionError(f"exposure_range must be a pair [low, high], not {ends!r}.")
-        options["exposure_range"] = tuple(
-            None if end in (None, open_end) else check_number("An end of exposure_range", end)
-            for end, open_end in zip(ends, (-np.inf, np.inf), strict=True)
-        )
+        options["exposure_range"] = range_ends(ends)
     return options
 
 
@@ -160,43 +153,31 @@ def _test_options(asked: Options, recipe: Recipe, scenario: Component[Any]) -> O
 def _band_options(
     asked: Options, recipe: Recipe, scenario: Component[Any], level: float
 ) -> Options:
-    target = asked.get("target", "centered")
-    check_choice("target", target, get_args(TargetName))
-    roughness = given(asked.get("roughness"), recipe.roughness)
-    if isinstance(roughness, str):
-        check_choice("roughness, if not a number,", roughness, ("auto", "plug-in"))
-    else:
-        roughness = check_number("roughness", roughness, 0)
-    return _shared(asked, recipe, scenario) | {
-        "target": target,
-        "roughness": roughness,
-        "level": check_number("level", asked.get("level", level), 0, 1, open_=True),
-    }
+    own = BandOptions.checked(
+        recipe,
+        level=asked.get("level", level),
+        target=asked.get("target", "centered"),
+        reference=asked.get("reference"),
+        roughness=asked.get("roughness"),
+    )
+    return _shared(asked, recipe, scenario) | attrs.asdict(own)
 
 
 def _shared(asked: Options, recipe: Recipe, scenario: Component[Any]) -> Options:
     """The options that tests and bands have in common."""
     options = dict(asked)
-    for key in ("function_class", "estimator", "bootstrap", "n_resamples"):
-        options[key] = given(asked.get(key), getattr(recipe, key))
-    overrides = {}
+    chosen = {key: _copied(asked.get(key)) for key in METHOD_OPTIONS}
     if (argument := options.pop("oracle", None)) is not None:
         if not isinstance(argument, str):
             raise OptionError(
                 f"oracle must name an argument of the function class, such as 'kappa', not "
                 f"{argument!r}."
             )
-        overrides[argument] = getattr(scenario.value, "oracle_curve", scenario.value.curve)
-    return options | {
-        "function_class": _resolve("function-class", options["function_class"], **overrides),
-        "estimator": _resolve("estimator", options["estimator"]),
-        "bootstrap": _resolve("bootstrap", options["bootstrap"]),
-        "n_resamples": check_count("n_resamples", options["n_resamples"], 1, MAX_RESAMPLES),
-    }
-
-
-def _resolve(kind: Kind, spec: object, /, **overrides: Any) -> Component[Any]:
-    return REGISTRY.resolve(kind, _copied(spec), **overrides)
+        curve = getattr(scenario.value, "oracle_curve", scenario.value.curve)
+        name = given(chosen["function_class"], recipe.function_class)
+        chosen["function_class"] = REGISTRY.resolve("function-class", name, **{argument: curve})
+    method = make_method(recipe, **chosen)
+    return options | {key: getattr(method, key) for key in METHOD_OPTIONS}
 
 
 def _copied(spec: object) -> Any:

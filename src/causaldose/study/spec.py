@@ -13,6 +13,7 @@ import numpy as np
 
 from causaldose.api.fit import Fit
 from causaldose.api.fitting import fit
+from causaldose.api.questions import check_level
 from causaldose.core.component import describe
 from causaldose.core.errors import OptionError, suggest
 from causaldose.core.limits import MIN_ROWS
@@ -125,7 +126,7 @@ def _study(source: Mapping[str, Any], title: str) -> Study:
         replicates=check_count("replicates", table["replicates"], 1, MAX_REPLICATES),
         sample_sizes=tuple(sizes),
         alpha=check_number("alpha", table.get("alpha", 0.05), 0, 1, open_=True),
-        level=check_number("level", table.get("level", 0.95), 0, 1, open_=True),
+        level=check_level(table.get("level", 0.95)),
         scenarios=tuple(scenarios),
         methods=tuple(methods),
     )

@@ -9,6 +9,7 @@ from causaldose.core.component import Component
 from causaldose.core.errors import OptionError
 from causaldose.core.interfaces import Scenario
 from causaldose.core.sample import Sample
+from causaldose.data.exclude import parse_range
 from causaldose.study.spec import Options
 
 _ROUNDING = 1e-9
@@ -29,10 +30,8 @@ def draw(scenario: Component[Scenario], n: int, rng: np.random.Generator) -> Sam
 
 def analyzed(dose: Floats, fit: Options) -> Any:
     """Which rows a fit with these options keeps."""
-    low, high = fit.get("exposure_range") or (None, None)
-    return (dose >= (-np.inf if low is None else low)) & (
-        dose <= (np.inf if high is None else high)
-    )
+    low, high = parse_range(fit.get("exposure_range"))
+    return (dose >= low) & (dose <= high)
 
 
 def curve(scenario: Component[Scenario], dose: Floats) -> Floats:
