@@ -4,8 +4,8 @@ import pytest
 from support import broken
 
 from causaldose.plugin import resolve
-from causaldose.testing import ConformanceError, check_component
-from causaldose.testing.run import CHECKS, _run
+from causaldose.testing import check_component
+from causaldose.testing.run import CHECKS, _Failure, _run
 
 MAKERS = {
     "outcome-learner": broken.Outcome,
@@ -109,7 +109,7 @@ CASES = [
 @pytest.mark.parametrize(("kind", "check", "fault", "words"), CASES)
 def test_a_planted_fault_is_caught(kind, check, fault, words):
     message = f"(?s)fails {check.__name__}.\n  Rule: .*Found: .*{words}"
-    with pytest.raises(ConformanceError, match=message):
+    with pytest.raises(_Failure, match=message):
         _run(check, resolve(kind, MAKERS[kind](fault)), {})
 
 

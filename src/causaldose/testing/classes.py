@@ -22,7 +22,7 @@ _BEST = "The maximizer must return the member of one fixed set with the largest 
 
 
 def handles_awkward_doses(function_class: Component[Any]) -> None:
-    """Tied and skewed doses give a finite basis, finite suprema and JSON-ready details."""
+    """Tied or skewed doses can make a column constant. Values stay finite, details JSON-ready."""
     for situation, sample in samples.awkward_doses().items():
         for linear_null in (False, True):
             with common.given(f"{situation}, and a {'linear' if linear_null else 'flat'} null"):
@@ -59,7 +59,8 @@ def supremum_is_nonnegative(function_class: Component[Any]) -> None:
         require(
             found.max() > 0 and found.min() >= -_TOLERANCE * found.max(),
             f"Psi runs from {found.min():.3g} to {found.max():.3g}.",
-            "Put the zero function in the class, or each function's negative.",
+            "Return the member with the largest score @ c, not the smallest, and put the zero "
+            "function in the class, or each function's negative.",
         )
 
 
@@ -226,13 +227,14 @@ def _require_equal(found: Floats, wanted: Floats, subjects: str, remedy: str) ->
 
 CHECKS: tuple[Check, ...] = (
     *common.CHECKS,
-    handles_awkward_doses,
-    honors_the_seed,
-    leaves_its_input_alone,
+    # The plainest first, since a fault that fails many checks is told under the first of them.
+    maximizer_attains_the_supremum,
     supremum_is_nonnegative,
     supremum_is_homogeneous,
     supremum_is_subadditive,
-    maximizer_attains_the_supremum,
+    handles_awkward_doses,
+    honors_the_seed,
+    leaves_its_input_alone,
     suprema_agree,
     quadratic_agrees,
     freeze_agrees,

@@ -102,8 +102,8 @@ def given(situation: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        cause = error.__cause__ or (None if isinstance(error, Fault) else error)
-        raise Fault(f"Given {situation}: {error}") from cause
+        error.add_note(f"Given {situation}")
+        raise
 
 
 def arrays_of(sample: Sample) -> list[NDArray[Any]]:

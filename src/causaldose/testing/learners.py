@@ -37,7 +37,7 @@ def has_surface(learner: Component[Any]) -> bool:
 
 def only_if_it_learns(learner: Component[Any]) -> None:
     """Skip a learner that is fixed in advance."""
-    only_if(not getattr(learner.value, "pretrained", False), "It is pretrained.")
+    only_if(not learner.pretrained, "It is pretrained.")
 
 
 def treats_rows_separately(learner: Component[Any]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from causaldose.core.component import Component, describe
-from causaldose.core.errors import CausalDoseError, CausalDoseWarning, OptionError
+from causaldose.core.errors import CausalDoseError, CausalDoseWarning, OptionError, PluginError
 from causaldose.core.hooks import KINDS, Kind
 from causaldose.core.options import check_choice
 from causaldose.core.parallel import one_thread
@@ -27,6 +27,14 @@ CHECKS: dict[Kind, tuple[Check, ...]] = {
 
 class ConformanceError(CausalDoseError, AssertionError):
     """A component failed a conformance check. The message says how to mend it."""
+
+
+class _Failure(Exception):
+    """A check failed. The `finding` leaves out the check, so that one fault reads alike in all."""
+
+    def __init__(self, message: str, finding: str) -> None:
+        super().__init__(message)
+        self.finding = finding
 
 
 class _ExpectedFailure(Exception):
@@ -69,6 +77,10 @@ def conformance_tests(
             pytest.skip(str(reason))
         except _ExpectedFailure as reason:
             pytest.xfail(str(reason))
+        except _Failure as failure:
+            raise ConformanceError(str(failure)) from failure.__cause__
+        except CausalDoseError as error:  # a name that does not resolve: our frames are no help
+            raise error.with_traceback(None) from error.__cause__
 
     return test
 
@@ -91,7 +103,7 @@ def check_component(
     Raises
     ------
     ConformanceError
-        With every failure, if there is any.
+        With every failure, if there is any. A fault that fails several checks is told once.
 
     Examples
     --------
@@ -100,7 +112,8 @@ def check_component(
     """
     checks, expected = _checks(kind, expected_failures)
     resolved = resolve(kind, component)
-    verdicts, failures = {}, []
+    verdicts = {}
+    by_finding: dict[str, dict[str, _Failure]] = {}
     for check in checks:
         try:
             _run(check, resolved, expected)
@@ -109,11 +122,19 @@ def check_component(
             verdicts[check.__name__] = f"skipped: {reason}"
         except _ExpectedFailure as reason:
             verdicts[check.__name__] = f"failed as expected: {reason}"
-        except ConformanceError as error:
-            failures.append(error)
-    if failures:
-        raise ConformanceError("\n\n".join(map(str, failures))) from failures[0].__cause__
+        except _Failure as failure:
+            by_finding.setdefault(failure.finding, {})[check.__name__] = failure
+    if by_finding:
+        causes = (f.__cause__ for alike in by_finding.values() for f in alike.values())
+        message = "\n\n".join(map(_told_once, by_finding.values()))
+        raise ConformanceError(message) from next(filter(None, causes), None)
     return verdicts
+
+
+def _told_once(alike: Mapping[str, _Failure]) -> str:
+    first, *others = alike
+    also = f"\n  The same fault stops {', '.join(others)}." if others else ""
+    return f"{alike[first]}{also}"
 
 
 def _checks(
@@ -140,11 +161,16 @@ def _run(check: Check, component: Component[Any], expected: Mapping[str, str]) -
     except Exception as error:
         if name in expected:
             raise _ExpectedFailure(expected[name]) from None
-        raise ConformanceError(
-            f"The {component} fails {name}.\n  Rule: {check.__doc__}\n  Found: {_explain(error)}"
-        ) from error.__cause__ or (None if isinstance(error, Fault) else error)
+        finding = _explain(error)
+        found = ": ".join([*getattr(error, "__notes__", ()), finding])
+        # A traceback helps only where it leads into the author's code.
+        cause = error.__cause__ or (None if isinstance(error, Fault | PluginError) else error)
+        raise _Failure(
+            f"The {component} fails {name}.\n  Rule: {check.__doc__}\n  Found: {found}", finding
+        ) from cause
     if name in expected:
-        raise ConformanceError(f"The {component} passes {name}. Take it out of expected_failures.")
+        message = f"The {component} passes {name}. Take it out of expected_failures."
+        raise _Failure(message, message)
 
 
 def _explain(error: Exception) -> str:

@@ -23,12 +23,13 @@ def regression(dose: Floats, covariates: Floats) -> Floats:
     return np.asarray(10 + dose - covariates[:, 0])
 
 
-def surveyed(n: int = 200) -> Sample:
+def surveyed() -> Sample:
     """`confounded` with uneven weights, and clusters of uneven size scattered over the rows."""
-    rng = np.random.default_rng(1)
+    sample, rng = confounded(), np.random.default_rng(1)
+    n = len(sample)
     weights = rng.uniform(0.3, 3, n)
     clusters = np.unique(rng.integers(n // 4, size=n), return_inverse=True)[1]
-    return attrs.evolve(confounded(n), weights=weights / weights.mean(), clusters=clusters)
+    return attrs.evolve(sample, weights=weights / weights.mean(), clusters=clusters)
 
 
 def awkward_doses() -> dict[str, Sample]:
