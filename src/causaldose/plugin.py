@@ -14,13 +14,15 @@ from causaldose.core.interfaces import (
     ExposureModel,
     FoldScheme,
     FunctionClass,
+    Functions,
     LibraryScore,
+    Member,
     OutcomeLearner,
     OutcomeModel,
     Scenario,
     Split,
 )
-from causaldose.core.members import Functions, Member, quadratic_space, spaces_of
+from causaldose.core.members import quadratic_space, spaces_of
 from causaldose.core.models import Fitted, fit_folds
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.parallel import Runner

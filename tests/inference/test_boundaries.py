@@ -8,7 +8,7 @@ import pytest
 from support.known import Altered, known_fit, reference
 
 import causaldose as cd
-from causaldose.plugin import Scores
+from causaldose.plugin import FunctionSpace, Scores
 
 Y, A, W = reference("flat")
 FAULTS = {
@@ -139,3 +139,33 @@ def test_sizes_past_the_limits_are_refused_before_allocating(large, ask):
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("maximizer", "message"),
+    [(lambda s: s, "does not double"), (lambda s: -np.sign(s), "negative supremum")],
+)
+def test_a_maximizer_that_is_not_one_is_named(maximizer, message):
+    class Mistaken:
+        def prepare(self, design):
+            return FunctionSpace(basis=design.dose[:, None], maximizer=maximizer)
+
+    fit = known_fit(*reference("cubic"))
+    for question in (fit.test, fit.band):
+        with pytest.raises(cd.PluginError, match=f"Mistaken.*{message}"):
+            question(function_class=Mistaken())
+
+
+def test_a_list_of_classes_points_to_combine():
+    with pytest.raises(cd.OptionError, match="combine"):
+        known_fit(*reference("cubic")).test(function_class=["sobolev", "indicator"])
+
+
+@pytest.mark.parametrize("options", [{"target": "slope"}, {"at": [0.5]}])
+def test_a_band_between_very_few_doses_warns(options):
+    rng = np.random.default_rng(0)
+    given = {"outcome_learner": "glm", "exposure_learner": "randomized", "rng": 0}
+    fit = cd.fit(outcome=rng.normal(size=100), exposure=rng.integers(2, size=100), **given)
+    with pytest.warns(cd.CausalDoseWarning, match="2 distinct doses"):
+        fit.band(**options)
+    assert not fit.band().provenance.warnings

@@ -103,6 +103,9 @@ class Analysis:
             band=self.band,
         )
 
+    def __str__(self) -> str:
+        return self.summary()
+
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())
 

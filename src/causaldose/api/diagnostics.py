@@ -103,5 +103,8 @@ class Diagnostics(Findings):
         parts = checks.of_overlap, checks.of_balance, checks.of_learners, checks.of_resampling
         return context.around(self.provenance, *(part(self) for part in parts))
 
+    def __str__(self) -> str:
+        return self.summary()
+
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())

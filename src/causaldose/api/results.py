@@ -80,6 +80,9 @@ class TestResult(Decision):
     def _sections(self) -> list[Section]:
         return context.around(self.provenance, findings.of_test(self), test=self)
 
+    def __str__(self) -> str:
+        return self.summary()
+
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())
 
@@ -140,6 +143,9 @@ class Band(Envelope):
     def _sections(self) -> list[Section]:
         return context.around(self.provenance, findings.of_band(self), band=self)
 
+    def __str__(self) -> str:
+        return self.summary()
+
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())
 
@@ -178,6 +184,9 @@ class EffectSize(Spread):
 
     def _sections(self) -> list[Section]:
         return context.around(self.provenance, findings.of_effect(self))
+
+    def __str__(self) -> str:
+        return self.summary()
 
     def _repr_html_(self) -> str:
         return html.fragment(self._sections())

@@ -12,7 +12,6 @@ import numpy as np
 
 from causaldose.core.arrays import Floats, Ints
 from causaldose.core.design import Design
-from causaldose.core.members import Functions
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.sample import Sample
 from causaldose.core.spaces import Combination, FunctionSpace
@@ -72,6 +71,28 @@ class FunctionClass(Protocol):
 
     def prepare(self, design: Design) -> FunctionSpace | Combination:
         """Return the class on the observed doses."""
+
+
+class Member(Protocol):
+    """One space of a function class. Scores and coefficients run over the whole basis."""
+
+    def maximizer(self, score: Floats) -> Floats:
+        """The coefficients of the function with the largest score, shape (D,)."""
+
+    def suprema(self, scores: Floats) -> Floats:
+        """Psi of each row of `scores`, shape (M, D)."""
+
+
+class Functions(Protocol):
+    """The functions that an estimator is asked about."""
+
+    @property
+    def basis(self) -> Floats:
+        """H, shape (n, D): every member's basis side by side, less what the null allows."""
+
+    @property
+    def members(self) -> Sequence[Member]:
+        """The class's spaces. A plain class has one."""
 
 
 class Estimator(Protocol):

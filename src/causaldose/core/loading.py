@@ -147,7 +147,10 @@ def check_entry(name: object, factory: object) -> None:
             "'-', '_' and '.'."
         )
     if not callable(factory):
-        raise PluginError(f"Register {name!r} as a class or a function that makes the component.")
+        raise PluginError(
+            f"Register {name!r} as a class or a function that makes the component, not as an "
+            f"instance of {type(factory).__name__}."
+        )
 
 
 def _check_hook_names(manager: pluggy.PluginManager, module: object) -> None:

@@ -30,13 +30,26 @@ class Member:
         """The coefficients of the function with the largest score."""
         found = self.owner.call(self.space.maximizer, frozen_floats(score[self.columns]))
         coefficients = np.zeros(len(score))
-        coefficients[self.columns] = self.owner.checked(found, (self.width,), "coefficients")
+        coefficients[self.columns] = self.owner.checked(found, (self.width,), "maximizer values")
         return coefficients
 
     def suprema(self, scores: Floats) -> Floats:
         """Psi of each row of `scores`, shape (M, D)."""
         parts = [self._suprema(scores[rows]) for rows in chunks(len(scores), 16 * self.width)]
         return np.concatenate(parts)
+
+    def verify(self, score: Floats) -> None:
+        """Refuse a Psi that no fixed class of functions could give, as seen around `score`."""
+        up, down, doubled = self.suprema(np.array([score, -score, 2 * score]))
+        slack = 1e-2 * max(abs(up), abs(down))  # room for a numerical solver
+        advice = "causaldose.testing.check_component can say more."
+        if min(up, down) < -slack:
+            raise self.owner.broke(f"gave a negative supremum, so it does not maximize. {advice}")
+        if abs(doubled - 2 * up) > slack:
+            raise self.owner.broke(
+                "gave a supremum that does not double with the score. Its maximizer must return a "
+                f"member of one fixed, bounded set: normalize it. {advice}"
+            )
 
     def root(self, matrix: object) -> Floats:
         """Check the R of a quadratic form on this member's columns."""
@@ -92,7 +105,9 @@ class Functions:
         columns: dict[int, slice] = {}
         for space in spaces:
             if id(space.basis) not in columns:
-                block = function_class.checked(space.basis, (len(design.dose), None), "a basis")
+                block = function_class.checked(
+                    space.basis, (len(design.dose), None), "basis values"
+                )
                 start = sum(earlier.shape[1] for earlier in blocks)
                 columns[id(space.basis)] = slice(start, start + block.shape[1])
                 design.check_size(start + block.shape[1])

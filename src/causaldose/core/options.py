@@ -1,6 +1,7 @@
 """Checks of option values, with one wording for every error."""
 
 import math
+import reprlib
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -17,7 +18,7 @@ def check_count(name: str, value: object, low: int = 1, high: int | None = None)
         if count >= low and (high is None or count <= high):
             return count
     span = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
-    raise OptionError(f"{name} must be a whole number {span}, not {value!r}.")
+    raise OptionError(f"{name} must be a whole number {span}, not {_shown(value)}.")
 
 
 def check_number(
@@ -30,7 +31,7 @@ def check_number(
             return number
     words = ("above", "below") if open_ else ("at least", "at most")
     bounds = [f" {w} {b:g}" for w, b in zip(words, (low, high), strict=True) if math.isfinite(b)]
-    raise OptionError(f"{name} must be a finite number{' and'.join(bounds)}, not {value!r}.")
+    raise OptionError(f"{name} must be a finite number{' and'.join(bounds)}, not {_shown(value)}.")
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
@@ -39,7 +40,7 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
         return
     hint = suggest(value, map(str, choices)) if isinstance(value, str) else ""
     raise OptionError(
-        f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}"
+        f"{name} must be one of {', '.join(map(repr, choices))}, not {_shown(value)}.{hint}"
     )
 
 
@@ -71,3 +72,8 @@ def _either(also: Sequence[object], check: Callable[[str, object], object]) -> V
             check(f"{field.name}{others}", value)
 
     return validate
+
+
+def _shown(value: object) -> str:
+    """Text in full, to show a typo; anything else, such as an array, cut short."""
+    return repr(value) if isinstance(value, str) else reprlib.repr(value)

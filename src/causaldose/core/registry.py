@@ -79,6 +79,10 @@ class Registry:
             raise OptionError(
                 f"The {KINDS[kind].noun} must be an instance, not a class: write {spec.__name__}()."
             )
+        if kind == "function-class" and isinstance(spec, list | tuple):
+            raise OptionError(
+                "Give one function class. For several, use \"combine('a', 'b')\" or compare()."
+            )
         if overrides:
             raise OptionError(f"To set {', '.join(overrides)}, give the {kind} by name.")
         supplier = self._supplier(spec)

@@ -52,7 +52,7 @@ def critical_values(draws: Floats, level: float, lost: NDArray[np.bool_] | None 
     if needed > len(rank):
         raise OptionError(
             f"{draws.shape[1]:,} resamples are too few for level {level:g}. "
-            f"Set n_resamples to {math.ceil(50 / (1 - level)):,} or more."
+            f"Set n_resamples to {round(50 / (1 - level)):,} or more."
         )
     return np.asarray(ordered[:, np.partition(rank, needed - 1)[needed - 1]])
 

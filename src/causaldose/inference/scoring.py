@@ -56,8 +56,11 @@ def estimate(estimator: Component[Estimator], nuisances: Nuisances, functions: F
     scores = estimator.call(estimator.value.scores, nuisances, functions)
     if not isinstance(scores, Scores):
         raise estimator.broke("must return Scores(estimate=..., influence=...).")
+    estimates = estimator.checked(scores.estimate, functions.basis.shape[1:], "estimates")
+    for member in functions.members:
+        member.verify(estimates)
     return Scores(
-        estimate=estimator.checked(scores.estimate, functions.basis.shape[1:], "estimates"),
+        estimate=estimates,
         influence=estimator.checked(scores.influence, functions.basis.shape, "influence values"),
         details=plain_details(estimator, scores.details),
     )

@@ -22,6 +22,7 @@ Roughness = float | Literal["auto", "plug-in"]
 
 _MEAN_SHARE = 0.2  # of the error rate, spent on the curve's mean when the target needs it
 _MAX_DOUBLINGS = 20
+_TOO_FEW_LEVELS = 4
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -41,6 +42,8 @@ def run_band(
     nuisances: Nuisances, target: Target, level: float, roughness: Roughness, method: Method
 ) -> Envelope:
     """Invert the test for a simultaneous band on `target`."""
+    if roughness == "auto":
+        _warn_of_guesswork(target, nuisances.sample.dose)
     inversion = Inversion.of(nuisances, method, as_in_paper=roughness == "plug-in")
     thresholds, margin = _thresholds(inversion, level, with_mean=target.name == "curve")
     try:
@@ -85,6 +88,19 @@ def choose_route(region: Region) -> Route:
     if all(space.quadratic is not None or space.constraints is not None for space in spaces):
         return ConicRoute(region)
     return CuttingRoute(region)
+
+
+def _warn_of_guesswork(target: Target, dose: Floats) -> None:
+    levels = np.unique(dose)
+    asked = target.doses if target.reference is None else np.append(target.doses, target.reference)
+    if len(levels) <= _TOO_FEW_LEVELS and (
+        target.name == "slope" or not np.isin(asked, levels).all()
+    ):
+        warn(
+            f"With {len(levels)} distinct doses the data cannot tell how rough the curve is "
+            "between them, so this band may be too narrow. Give roughness a number, or ask for "
+            "contrasts between the observed doses."
+        )
 
 
 def _thresholds(inversion: Inversion, level: float, *, with_mean: bool) -> tuple[Floats, float]:

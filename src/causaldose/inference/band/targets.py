@@ -1,6 +1,6 @@
 """What a band is for: the curve, its contrasts or its slope, at chosen doses."""
 
-from typing import Literal, get_args
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from causaldose.core.arrays import Floats
 from causaldose.core.errors import OptionError
 from causaldose.core.limits import MAX_BAND_DOSES
-from causaldose.core.options import check_choice, check_number
+from causaldose.core.options import check_number
 from causaldose.core.scales import DoseScale
 from causaldose.core.sobolev import FEW_LEVELS
 from causaldose.inference.band.smoothness import Candidates
@@ -31,13 +31,8 @@ class Target:
     def checked(
         cls, name: TargetName, at: ArrayLike | None, reference: float | None, observed: Floats
     ) -> "Target":
-        """Check the user's choices against the observed doses."""
-        check_choice("target", name, get_args(TargetName))
-        if name == "contrast" and reference is None:
-            raise OptionError("target='contrast' needs reference, the dose to compare with.")
+        """Check the user's doses against the observed doses."""
         if reference is not None:
-            if name != "contrast":
-                raise OptionError("reference is only for target='contrast'. Set that, or drop it.")
             reference = check_number("reference", reference)
             within_range("reference", reference, observed.min(), observed.max())
         if at is not None:

@@ -27,6 +27,8 @@ class Histogram:
         low, high = float(dose.min()), float(dose.max())
         if _BARS / 4 < high - low < _MOST_WHOLE_BARS and (dose == np.round(dose)).all():
             edges = np.arange(low - 0.5, high + 1)
+        elif high - low <= _BARS / 4 and (dose == np.round(dose)).all():
+            edges = np.arange(4 * low - 0.5, 4 * high + 1) / 4  # thin bars, centered on the doses
         else:
             edges = np.linspace(low, high, _BARS + 1)
         return cls(tuple(edges.tolist()), tuple(np.histogram(dose, edges)[0].tolist()))
