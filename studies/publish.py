@@ -57,19 +57,13 @@ def tables(results: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     power = pd.concat([power[:5], power[:5].mean().to_frame("**mean of the five**").T, power[5:]])
     power["adaptive / oracle"] = power["adaptive"] / power["oracle kappa"]
 
-    stress = pd.DataFrame(
-        {
-            "coverage, flat": band(flat),
-            "coverage, not flat": band(curved),
-            "power": rejected(curved),
-        }
-    ).set_index(flat["scenario"])
+    stress = pd.DataFrame({"coverage": band(curved), "power": rejected(curved)})
     targets, designs = results["targets"], results["designs"]
     found = {
         "size": size,
         "power": power.map("{:.2f}".format).rename_axis("curve"),
         "coverage-curves": spread(results["coverage-curves"], band, ["scenario"], "n"),
-        "coverage-stress": stress,
+        "coverage-stress": stress.set_index(curved["scenario"]),
         "targets": spread(targets[targets["bands"] > 0], band, ["scenario"], "method"),
         "true-curve": spread(targets[targets["tests"] > 0], rejected, ["method"], "scenario"),
         "designs": spread(designs, rejected, ["scenario"], "method"),

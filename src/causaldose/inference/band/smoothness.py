@@ -88,7 +88,7 @@ class Candidates:
         if norm == 0:
             return 0.0
         error = np.sqrt((s * shrinkage * fit) ** 2 @ self.variances) / norm
-        return float((norm + _MARGIN * shrinkage[s > 0].mean() * error) ** 2)
+        return float((norm + _MARGIN * shrinkage[s > 0].mean() ** 1.5 * error) ** 2)
 
     def cross_validated(self, nuisances: Nuisances, rng: np.random.Generator) -> Floats:
         """The paper's fit, by the one-standard-error rule."""
