@@ -57,13 +57,16 @@ def tables(results: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     power = pd.concat([power[:5], power[:5].mean().to_frame("**mean of the five**").T, power[5:]])
     power["adaptive / oracle"] = power["adaptive"] / power["oracle kappa"]
 
-    stress = pd.DataFrame({"coverage": band(curved), "power": rejected(curved)})
+    stress = spread(curved, band, ["scenario"], "n")
+    stress["flat, n = 500"] = spread(flat, band, ["scenario"], "n")["n = 500"]
+    stress["power, n = 500"] = spread(curved, rejected, ["scenario"], "n")["n = 500"]
     targets, designs = results["targets"], results["designs"]
     found = {
         "size": size,
+        "size-small": spread(results["size-small"], rejected, ["n"], "method"),
         "power": power.map("{:.2f}".format).rename_axis("curve"),
         "coverage-curves": spread(results["coverage-curves"], band, ["scenario"], "n"),
-        "coverage-stress": stress.set_index(curved["scenario"]),
+        "coverage-stress": stress,
         "targets": spread(targets[targets["bands"] > 0], band, ["scenario"], "method"),
         "true-curve": spread(targets[targets["tests"] > 0], rejected, ["method"], "scenario"),
         "designs": spread(designs, rejected, ["scenario"], "method"),
