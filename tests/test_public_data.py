@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.public import FOLDER, needs_public_data
 
 import causaldose as cd
 
 ROOT = Path(__file__).parents[1]
-DATA = ROOT.parent / "shared" / "data"
 
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not at hand")
+pytestmark = needs_public_data
 
 
 @pytest.fixture(scope="module")
 def analyses():
-    return runpy.run_path(str(ROOT / "examples" / "public_data.py"))["analyses"](DATA)
+    return runpy.run_path(str(ROOT / "examples" / "public_data.py"))["analyses"](FOLDER)
 
 
 @pytest.mark.parametrize(

@@ -79,6 +79,8 @@ def test_curves_equal_the_adjusted_mean_outcome(name):
         x, z = w[:, 0], w[:, 1]
         bends = [np.sin(1.5 * x), np.cos(np.pi * x), np.tanh(x), np.sign(x) * np.sqrt(abs(x))]
         others = [z**2, np.tanh(z), x * w[:, min(2, w.shape[1] - 1)], dose * np.sin(x)]
+        if name == "interactions":
+            others += [(x > 0) & (z > 0), np.exp(w[:, 2]), np.sin(3 * x * w[:, 3])]
         hinges = [np.maximum(dose - knot, 0) for knot in np.quantile(a, np.linspace(0, 0.98, 15))]
         return np.column_stack([np.ones(N), w, *bends, *others, *hinges])
 

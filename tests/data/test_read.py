@@ -6,7 +6,6 @@ import io
 import subprocess
 import sys
 import unicodedata
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -16,6 +15,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from support.public import FOLDER, needs_public_data
 
 from causaldose.core.errors import CausalDoseError, CausalDoseWarning, DataError, OptionError
 from causaldose.data.prepare import prepare
@@ -395,11 +395,10 @@ def test_importing_the_reader_loads_no_heavy_library():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@needs_public_data
 @pytest.mark.parametrize("name", ["blood_lead", "job_corps", "pm25_counties"])
 def test_public_data_agree_with_polars(name):
-    path = Path(__file__).parents[3] / "shared" / "data" / f"{name}.csv"
-    if not path.exists():
-        pytest.skip("the public data sets are not beside the repository")
+    path = FOLDER / f"{name}.csv"
     expected = pl.read_csv(path, infer_schema_length=None).to_dict(as_series=False)
     expected.pop("", None)
     assert read_table(path).to_dict("list") == expected

@@ -1,16 +1,14 @@
 import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from support.public import FOLDER, needs_public_data
 from support.tables import flowing, quick_fit, table
 
 import causaldose as cd
 from causaldose.plugin import resolve
-
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 
 
 def overlap_warnings(data=None, **options):
@@ -18,12 +16,6 @@ def overlap_warnings(data=None, **options):
         warnings.simplefilter("always")
         cd.fit(data, rng=0, **options)
     return [str(w.message) for w in caught if w.category is cd.OverlapWarning]
-
-
-def shared(name):
-    if not (SHARED / name).exists():
-        pytest.skip(f"{name} is not in ../shared/data")
-    return pd.read_csv(SHARED / name)
 
 
 def correlation(x, y, weights):
@@ -134,18 +126,20 @@ def test_the_papers_settings_do_not_warn(name, n):
     assert fit.warnings == ()
 
 
+@needs_public_data
 def test_pm25_warns():
-    data = shared("pm25_counties.csv")
+    data = pd.read_csv(FOLDER / "pm25_counties.csv")
     covariates = ["lng", "lat", *data.columns[-8:]]
     assert overlap_warnings(data, outcome="CMR", exposure="PM2.5", covariates=covariates)
 
 
+@needs_public_data
 @pytest.mark.parametrize(
     ("name", "outcome", "exposure", "columns"),
     [("blood_lead.csv", "Math", "logBLL", slice(8)), ("job_corps.csv", "y", "d", slice(3, None))],
 )
 def test_other_public_data_do_not_warn(name, outcome, exposure, columns):
-    data = shared(name)
+    data = pd.read_csv(FOLDER / name)
     roles = {"outcome": outcome, "exposure": exposure, "covariates": list(data.columns[columns])}
     assert not overlap_warnings(data, **roles, outcome_learner="glm")
 
