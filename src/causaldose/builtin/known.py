@@ -32,9 +32,9 @@ class _Known:
 class KnownOutcome(_Known):
     """A given outcome regression.
 
-    Parameters
+    Attributes
     ----------
-    function
+    function : callable
         `f(dose, covariates)`: m doses and an m x q float array, giving m mean outcomes.
     """
 
@@ -47,9 +47,9 @@ class KnownOutcome(_Known):
 class KnownDensity(_Known):
     """A given conditional density of the dose.
 
-    Parameters
+    Attributes
     ----------
-    function
+    function : callable
         `f(dose, covariates)`: m doses and an m x q float array, giving m densities, or
         probabilities at mass points. Their mean over rows is interpolated between grid doses, so
         fit with `grid="exact"` if it is jagged, as it is for a dose heaped at round numbers.
@@ -75,9 +75,9 @@ def _as_ratios(values: ArrayLike) -> Floats:
 class KnownRatio:
     """Given values of g(a) / g(a | w). They cover no other doses, so `tmle` cannot use them.
 
-    Parameters
+    Attributes
     ----------
-    values
+    values : array
         One ratio for each row of the data as given, counting any rows that are then left out.
     """
 
