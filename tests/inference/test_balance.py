@@ -1,5 +1,6 @@
 """The tilt of a learned ratio, and the repair of an outcome model that missed a confounder."""
 
+import attrs
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -36,7 +37,7 @@ def test_the_tilt_minimizes_its_penalized_objective():
         penalty = np.sum(ridge * coefficients**2) / 2
         return weights @ (own * np.exp(tilt)) - weights.sum() * coefficients[0, 0] + penalty
 
-    found = balance._solve(own, np.inf, along, features, ridge, sample)
+    found, _ = balance._solve(own, np.inf, along, features, ridge, sample)
     np.testing.assert_allclose(found.ravel(), minimize(objective, np.zeros(4)).x, atol=1e-3)
 
 
@@ -57,6 +58,40 @@ def test_the_tilt_ignores_the_outcome():
     data = draw("nonlinear", 300)
     other = data | {"outcome": data["outcome"][::-1]}
     np.testing.assert_array_equal(nuisances(data).ratio, nuisances(other).ratio)
+
+
+def test_a_row_s_tilt_barely_depends_on_its_own_weight(monkeypatch):
+    """Against solving again with that one weight changed."""
+    found = nuisances(draw("heavy-tails", 300))
+    sample, grid, rng = found.sample, found.grid, np.random.default_rng(0)
+    own, weights = rng.uniform(0.7, 1.4, 300), rng.uniform(0.7, 1.3, 300)
+
+    def pull(row):
+        tilts = []
+        for weight in (1.0, 3.0):
+            changed = np.where(np.arange(300) == row, weight, weights)
+            weighted = attrs.evolve(sample, weights=changed / changed.mean())
+            features, profile = balance.log_tilt(own, 20, np.empty((300, 0)), weighted, grid)
+            tilts.append(grid.at_own_dose(features @ profile.T)[row])
+        return abs(tilts[1] - tilts[0])
+
+    rows = range(5, 300, 24)
+    corrected = sum(map(pull, rows))
+    monkeypatch.setattr(balance, "_without_own_weight", lambda ratio, *_: 0 * ratio)
+    assert corrected < sum(map(pull, rows)) / 4
+
+
+def test_weights_that_depend_on_the_outcome_do_not_bias_the_score():
+    """The standard error of the mean z is 0.13."""
+    scenario, z = resolve("scenario", "informative-sampling").value, []
+    for seed in range(60):
+        sample = scenario.draw(300, np.random.default_rng(seed))
+        data = {"outcome": sample.outcome, "exposure": sample.dose, "covariates": sample.covariates}
+        found = nuisances(data, weights=sample.weights)
+        weights, dose = found.sample.weights, np.tanh(found.sample.dose)
+        terms = weights * found.pseudo_outcome * (dose - np.average(dose, weights=weights))
+        z.append(terms.sum() / np.linalg.norm(terms))
+    assert abs(np.mean(z)) < 0.35
 
 
 def test_the_repair_takes_up_a_missed_confounder_and_nothing_else():

@@ -24,6 +24,7 @@ _CHI_SQUARE_95 = 6.0  # with 2 degrees of freedom
 _BLOCKS = 30
 _MAX_STEPS = 30
 _MAX_MOVE = 1.5
+_MAX_LEVERAGE = 0.5  # beyond this, one Newton step would overshoot
 
 
 def propensity_score(on_grid: Floats, sample: Sample, grid: DoseGrid) -> Floats:
@@ -78,7 +79,13 @@ def log_tilt(
         np.maximum(np.arange(along.shape[1]), 1),
         np.repeat([_CONSTANT_RIDGE, _PROPENSITY_RIDGE, _KERNEL_RIDGE, _LINEAR_RIDGE], counts),
     )
-    return features, polynomials @ _solve(own, cap, along, features, ridge, sample)
+    coefficients, root = _solve(own, cap, along, features, ridge, sample)
+    profile = polynomials @ coefficients
+    if np.ptp(weights) == 0:
+        return features, profile
+    tilted = np.minimum(own * np.exp(np.einsum("ik,ik->i", along, features @ coefficients.T)), cap)
+    shift = _without_own_weight(tilted, along, features, root, weights)
+    return np.column_stack([features, shift]), np.column_stack([profile, np.ones(len(profile))])
 
 
 def _polynomials(sample: Sample, grid: DoseGrid) -> Floats:
@@ -127,9 +134,12 @@ def _kernel_functions(covariates: Floats) -> Floats:
 
 def _solve(
     own: Floats, cap: float, along: Floats, features: Floats, ridge: Floats, sample: Sample
-) -> Floats:
-    """Newton's method for sum w r h f = sum w h * mean f, over polynomials h and features f."""
-    from scipy.linalg import cho_factor, cho_solve
+) -> tuple[Floats, Floats]:
+    """Newton's method for sum w r h f = sum w h * mean f, over polynomials h and features f.
+
+    Returns the coefficients, and the upper Cholesky factor of the last Hessian.
+    """
+    from scipy.linalg import cho_solve, cholesky
 
     weights = sample.weights
     blocks = np.array_split(np.argsort(sample.dose, kind="stable"), min(_BLOCKS, len(own)))
@@ -145,13 +155,39 @@ def _solve(
             scaled = (features[rows] * np.sqrt(weighted[rows, None]) for rows in blocks)
             hessian = np.tensordot(dose_moments, np.array([x.T @ x for x in scaled]), (0, 0))
             hessian = hessian.transpose(0, 2, 1, 3).reshape(ridge.size, ridge.size)
-            factor = cho_factor(hessian + np.diag(ridge.ravel()))
+            factor = cholesky(hessian + np.diag(ridge.ravel()))
         gradient = target - (along.T * weighted) @ features - ridge * coefficients
-        step = cho_solve(factor, gradient.ravel()).reshape(ridge.shape)
+        step = cho_solve((factor, False), gradient.ravel()).reshape(ridge.shape)
         move = np.einsum("ik,ik->i", along, features @ step.T)
         largest = float(np.abs(move).max())
         share = _MAX_MOVE / max(largest, _MAX_MOVE)
         coefficients, tilt = coefficients + share * step, tilt + share * move
         if gradient.ravel() @ step.ravel() < 1e-3:  # the imbalance left, as a squared z score
             break
-    return np.asarray(coefficients)
+    return np.asarray(coefficients), np.asarray(factor)
+
+
+def _without_own_weight(
+    ratio: Floats, along: Floats, features: Floats, root: Floats, weights: Floats
+) -> Floats:
+    """How each row's log tilt would change if its own weight were the mean, 1: one Newton step.
+
+    A heavier row pulls its own ratio down further. Sampling weights can depend on the outcome,
+    which would then reach the ratio and bias the scores.
+    """
+    from scipy.linalg import solve_triangular
+
+    shift = np.empty(len(ratio))
+    for rows in chunks(len(ratio), 4 * len(root)):
+        products = along[rows, :, None] * features[rows, None, :]
+        imbalance = ratio[rows, None, None] * products
+        imbalance[:, 0, :] -= products[:, 0, :]  # a row's weight moves the means in the target too
+        imbalance[:, 1:, 0] -= products[:, 1:, 0]
+        own, pull = (
+            solve_triangular(root, x.reshape(len(x), -1).T, trans="T")
+            for x in (products, imbalance)
+        )
+        excess = weights[rows] - 1
+        leverage = excess * ratio[rows] * (own**2).sum(axis=0)
+        shift[rows] = excess * (own * pull).sum(axis=0) / (1 - np.minimum(leverage, _MAX_LEVERAGE))
+    return np.clip(shift, -_MAX_MOVE, _MAX_MOVE)
