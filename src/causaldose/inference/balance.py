@@ -25,6 +25,7 @@ _BLOCKS = 30
 _MAX_STEPS = 30
 _MAX_MOVE = 1.5
 _MAX_LEVERAGE = 0.5  # beyond this, one Newton step would overshoot
+_MAX_SHIFT = 0.4  # larger shifts remove little more bias, and let a few heavy rows add much noise
 
 
 def propensity_score(on_grid: Floats, sample: Sample, grid: DoseGrid) -> Floats:
@@ -79,6 +80,7 @@ def log_tilt(
         np.maximum(np.arange(along.shape[1]), 1),
         np.repeat([_CONSTANT_RIDGE, _PROPENSITY_RIDGE, _KERNEL_RIDGE, _LINEAR_RIDGE], counts),
     )
+    ridge *= np.mean(weights**2)  # uneven weights leave each row less information
     coefficients, root = _solve(own, cap, along, features, ridge, sample)
     profile = polynomials @ coefficients
     if np.ptp(weights) == 0:
@@ -190,4 +192,4 @@ def _without_own_weight(
         excess = weights[rows] - 1
         leverage = excess * ratio[rows] * (own**2).sum(axis=0)
         shift[rows] = excess * (own * pull).sum(axis=0) / (1 - np.minimum(leverage, _MAX_LEVERAGE))
-    return np.clip(shift, -_MAX_MOVE, _MAX_MOVE)
+    return np.clip(shift, -_MAX_SHIFT, _MAX_SHIFT)
