@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote still open. `write.py` tells how they were made."""
+"""Files that release 0.1.0 wrote still open. `write_0_1_0.py` tells how they were made."""
 
 import json
 import shutil
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.marks import slow
+from support.released import assert_holds
 
 import causaldose as cd
 from causaldose.report.reproduce import python_code
@@ -18,18 +19,6 @@ from causaldose.study.plan import Schedule
 from causaldose.study.spec import read_study
 
 FILES = Path(__file__).with_name("0.1.0")
-
-
-def assert_holds(new, old):
-    """Everything in `old` is in `new`, which may have more keys."""
-    if isinstance(old, dict):
-        for key, value in old.items():
-            assert_holds(new[key], value)
-    elif isinstance(old, list):
-        for pair in zip(new, old, strict=True):
-            assert_holds(*pair)
-    else:
-        assert new == old
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The examples and commands in the manual of release 0.1.0 still run."""
+"""The examples and commands in the manuals of every release still run."""
 
 import re
 import shlex
@@ -16,9 +16,12 @@ from causaldose.cli import app
 from causaldose.core.registry import REGISTRY
 
 FILES = Path(__file__).with_name("0.1.0")
-_, *SECTIONS = re.split(r"^## ", (FILES / "examples.md").read_text("utf-8"), flags=re.MULTILINE)
-PAGES = dict(section.split("\n", 1) for section in SECTIONS)
-QUICK = {"files", "function-classes"}
+PAGES = {
+    f"{path.parent.name}/{section.split()[0]}": section
+    for path in sorted(FILES.parent.glob("*/examples.md"))
+    for section in re.split(r"^## ", path.read_text("utf-8"), flags=re.MULTILINE)[1:]
+}
+QUICK = {"0.1.0/files", "0.1.0/function-classes"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
 

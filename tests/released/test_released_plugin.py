@@ -1,4 +1,4 @@
-"""Release 0.1.0's plugins, and what its `new-plugin` wrote, run unchanged.
+"""Release 0.1.0's plugins, and what each release's `new-plugin` wrote, run unchanged.
 
 Never edit the copies beside this file.
 """
