@@ -170,9 +170,9 @@ def against_transcription(n: int) -> Figures:
 
 def against_cvxpy() -> Figures:
     """The default envelope at 100 doses, beside 200 solves of one compiled cvxpy problem."""
-    from causaldose.builtin.bands import inversion as engine
-    from causaldose.builtin.bands.conic import ConicRoute
-    from causaldose.builtin.bands.ellipsoids import EllipsoidRoute
+    from causaldose.methods.bands import inversion as engine
+    from causaldose.methods.bands.conic import ConicRoute
+    from causaldose.methods.bands.ellipsoids import EllipsoidRoute
 
     seen: dict[str, Any] = {}
 

@@ -17,12 +17,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from causaldose.builtin.hal.basis import build_design
-from causaldose.builtin.hal.families import FAMILIES
-from causaldose.builtin.hal.folds import balanced_folds
-from causaldose.builtin.hal.path import cross_validate_path, largest_penalty
-from causaldose.builtin.hal.scaling import FeatureScale
-from causaldose.builtin.hal.screening import choose_terms, default_max_basis
+from causaldose.learners.hal.basis import build_design
+from causaldose.learners.hal.families import FAMILIES
+from causaldose.learners.hal.folds import balanced_folds
+from causaldose.learners.hal.path import cross_validate_path, largest_penalty
+from causaldose.learners.hal.scaling import FeatureScale
+from causaldose.learners.hal.screening import choose_terms, default_max_basis
 
 HERE = Path(__file__).resolve().parent
 

@@ -17,7 +17,7 @@ import outside
 import pandas as pd
 
 import causaldose as cd
-from causaldose.api.drawn import arguments_of
+from causaldose.api.scenario_data import arguments_of
 from causaldose.plugin import Floats, Sample, resolve
 
 SEED, ROWS = 311, 500

@@ -22,6 +22,7 @@ MADE_BY_THE_PACKAGE = {
     *("Analysis", "Band", "Diagnostics", "EffectSize", "Fit", "StudyResult", "TestResult"),
     *("Component", "Functions", "Inquiry", "Member", "Runner", "Target"),
     *("AverageSlope", "Calibration", "Sensitivity", "Smoother", "Subgroup", "SubgroupBands"),
+    *("Dependence", "Estimate", "Regressions", "SubgroupEstimates", "OutcomeColumn", "Partialled"),
 }
 
 

@@ -8,13 +8,11 @@ from causaldose.api.calibration import Calibration
 from causaldose.api.diagnostics import Diagnostics
 from causaldose.api.entry import fit
 from causaldose.api.fit import Fit
+from causaldose.api.loading import load_fit, load_result
 from causaldose.api.results import Band, EffectSize, TestResult
-from causaldose.api.saved import load_fit, load_result
 from causaldose.api.sensitivity import Sensitivity
 from causaldose.api.slope import AverageSlope
 from causaldose.api.subgroups import SubgroupBands
-from causaldose.builtin.classes.sobolev import oracle_kappa
-from causaldose.builtin.known import KnownDensity, KnownOutcome, KnownRatio
 from causaldose.core.errors import (
     CausalDoseError,
     CausalDoseWarning,
@@ -26,10 +24,12 @@ from causaldose.core.errors import (
 )
 from causaldose.core.registry import REGISTRY as _REGISTRY
 from causaldose.core.registry import register
+from causaldose.learners.known import KnownDensity, KnownOutcome, KnownRatio
+from causaldose.methods.classes.sobolev import oracle_kappa
 
 if TYPE_CHECKING:
-    from causaldose.builtin.hal.estimator import HighlyAdaptiveLasso
     from causaldose.data.read import read_table
+    from causaldose.learners.hal.estimator import HighlyAdaptiveLasso
 
 __all__ = [
     "Analysis",
@@ -61,11 +61,11 @@ __all__ = [
     "register",
 ]
 
-_REGISTRY.builtin_module = "causaldose.builtin.hooks"
+_REGISTRY.builtin_module = "causaldose.builtin_hooks"
 
 # These bring in heavy libraries, so they load on first use.
 _LAZY = {
-    "HighlyAdaptiveLasso": "causaldose.builtin.hal.estimator",
+    "HighlyAdaptiveLasso": "causaldose.learners.hal.estimator",
     "read_table": "causaldose.data.read",
 }
 

@@ -2,7 +2,7 @@
 
 from causaldose.core import options
 from causaldose.core.component import RATIO_GRID, Component
-from causaldose.core.design import Design, Null
+from causaldose.core.dependence import Dependence
 from causaldose.core.errors import (
     CannotAdjust,
     CausalDoseError,
@@ -14,6 +14,7 @@ from causaldose.core.errors import (
     warn,
 )
 from causaldose.core.hooks import hookimpl
+from causaldose.core.hypothesis import Design, Null
 from causaldose.core.inquiry import BandMethod, Decision, Envelope, Inquiry, Subgroup, TestMethod
 from causaldose.core.interfaces import (
     Adjustment,
@@ -32,12 +33,12 @@ from causaldose.core.interfaces import (
 from causaldose.core.members import Functions, Member, quadratic_space, spaces_of
 from causaldose.core.models import Fitted, fit_folds
 from causaldose.core.nuisances import Nuisances, Scores
-from causaldose.core.parallel import Runner
 from causaldose.core.registry import resolve
 from causaldose.core.sample import Sample
 from causaldose.core.scoring import by_unit
 from causaldose.core.spaces import Combination, FunctionSpace
 from causaldose.core.targets import Target
+from causaldose.core.threads import Runner
 from causaldose.numerics.arrays import Floats, Ints, center, chunks, cross_moment, mean, spread
 from causaldose.numerics.grid import DoseGrid
 from causaldose.numerics.scales import DoseScale, mid_ranks, quantile_bins
@@ -60,6 +61,7 @@ __all__ = [
     "Curves",
     "DataError",
     "Decision",
+    "Dependence",
     "Design",
     "DoseGrid",
     "DoseScale",

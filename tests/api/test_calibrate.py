@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import causaldose as cd
 from causaldose.cli import app
-from causaldose.inference.placebo import Placebo
+from causaldose.diagnostics.placebo import Placebo
 from causaldose.inference.refit import refit, sharing_exposure_models
 from causaldose.plugin import Runner
 

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import causaldose as cd
 from causaldose.api.contrast import mean_squares
-from causaldose.api.drawn import arguments_of
+from causaldose.api.scenario_data import arguments_of
 from causaldose.cli import app
 from causaldose.plugin import resolve
 from causaldose.report.reproduce import python_code

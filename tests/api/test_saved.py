@@ -5,7 +5,7 @@ import pytest
 from support.tables import quick_fit
 
 import causaldose as cd
-from causaldose.api import saved
+from causaldose.api import loading
 
 # Never regenerate this file: every later release must open it.
 FIXTURE = Path(__file__).with_name("result_format_1.json")
@@ -43,8 +43,8 @@ def test_todays_format_keeps_every_key_of_format_1():
 
 
 def test_older_formats_are_migrated(monkeypatch):
-    monkeypatch.setattr(saved, "FORMAT_VERSION", 2)
-    monkeypatch.setitem(saved.MIGRATIONS, 1, lambda content: {**content, "command": "migrated"})
+    monkeypatch.setattr(loading, "FORMAT_VERSION", 2)
+    monkeypatch.setitem(loading.MIGRATIONS, 1, lambda content: {**content, "command": "migrated"})
     assert cd.load_result(FIXTURE).command == "migrated"
 
 

@@ -1,7 +1,7 @@
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from causaldose.core.parallel import one_thread
+from causaldose.core.threads import one_thread
 
 
 def blas_threads():

@@ -7,8 +7,8 @@ import pytest
 
 from causaldose.core.errors import OptionError
 from causaldose.core.options import check_choice, check_count, check_number
-from causaldose.core.parallel import Runner, count_workers
 from causaldose.core.seeds import as_seed, stream
+from causaldose.core.threads import Runner, count_workers
 
 
 def test_streams_depend_on_the_seed_and_on_every_label():

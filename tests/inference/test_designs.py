@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit, ndtri
 
 import causaldose as cd
-from causaldose.api.drawn import arguments_of
+from causaldose.api.scenario_data import arguments_of
 from causaldose.core.scoring import resample
 from causaldose.data.donors import Donors
 from causaldose.data.prepare import prepare

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causaldose as cd
-from causaldose.builtin.scenarios.panels import Panel
-from causaldose.inference.within import Within
+from causaldose.designs.within import Within
+from causaldose.scenarios.panels import Panel
 
 QUICK = {"outcome_learner": "glm", "exposure_learner": "normal", "rng": 0}
 ROLES = {"outcome": "y", "exposure": "dose"}

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import pytest
 
-from causaldose.inference.thresholds import _trees, without_thresholds
+from causaldose.fitting.thresholds import _trees, without_thresholds
 from causaldose.plugin import Sample, covariate_smoother
 
 

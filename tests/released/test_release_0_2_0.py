@@ -60,7 +60,9 @@ def test_a_result_opens_whole(design, tmp_path):
 @pytest.mark.parametrize("path", sorted(FILES.glob("*.toml")), ids=lambda path: path.stem)
 def test_a_study_file_runs(path, tmp_path):
     study = tomllib.loads(path.read_text())
-    study |= {"scenarios": study["scenarios"][:3]}
+    study["scenarios"] = study["scenarios"][:3]
+    # Least squares is a plugin's test.
+    study["methods"] = [x for x in study["methods"] if "method" not in x.get("test", {})]
     summary = run_study(study, output=tmp_path / "out", replicates=1, n_jobs=1).summary
     assert set(summary.method) == {method["label"] for method in study["methods"]}
     assert not summary.failures.any()

@@ -13,8 +13,8 @@ from support.studies import CHEAP, FEW, assert_same, design, method
 
 import causaldose as cd
 from causaldose.api.recipes import RECIPES
-from causaldose.builtin.scenarios.paper import Paper
 from causaldose.core.registry import REGISTRY
+from causaldose.scenarios.paper import Paper
 from causaldose.study import batches, load_study
 from causaldose.study.identity import identify
 from causaldose.study.store import open_store, read_manifest

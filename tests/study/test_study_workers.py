@@ -24,7 +24,7 @@ NOTEBOOK = """
 import os, signal
 import attrs
 import causaldose as cd
-from causaldose.builtin.scenarios.paper import Paper
+from causaldose.scenarios.paper import Paper
 
 DRAWS = []
 
@@ -186,7 +186,7 @@ def plugin(tmp_path, monkeypatch):
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: only-here\nVersion: 1.0\n")
     (info / "entry_points.txt").write_text("[causaldose]\nonly-here = only_here\n")
     (info.parent / "only_here.py").write_text(
-        "from causaldose.builtin.scenarios.paper import Paper\n"
+        "from causaldose.scenarios.paper import Paper\n"
         "from causaldose.plugin import hookimpl\n"
         "@hookimpl\n"
         "def causaldose_scenarios(): return {'rare': Paper}\n"

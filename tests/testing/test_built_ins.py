@@ -30,7 +30,7 @@ VARIANTS = [
     ("exposure-learner", cd.KnownRatio(np.ones(200))),
 ]
 NAMED = [(e.kind, INSTEAD.get(e.name, e.name)) for e in REGISTRY.entries()]
-# Each takes over a second, and has quick tests of its own in tests/builtin or tests/inference.
+# Each takes over a second, and has quick tests of its own in the other folders.
 SLOW = [
     ("test", "supremum"),
     ("band", "inversion"),

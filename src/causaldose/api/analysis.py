@@ -9,7 +9,6 @@ from causaldose.api.calibration import Calibration
 from causaldose.api.diagnostics import Diagnostics
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.api.sensitivity import Sensitivity
-from causaldose.api.shown import Shown
 from causaldose.api.slope import AverageSlope
 from causaldose.api.subgroups import SubgroupBands
 from causaldose.core.errors import EmptyBandError
@@ -17,6 +16,7 @@ from causaldose.data.paths import expanded
 from causaldose.report import band_plot, html, kinds, outline
 from causaldose.report.blocks import Section
 from causaldose.report.document import document, dumps, fields_of
+from causaldose.report.presentable import Presentable
 from causaldose.report.reproduce import inert_command
 from causaldose.results.provenance import Provenance, merged
 from causaldose.results.records import AnalysisRecord
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Analysis(AnalysisRecord, Shown):
+class Analysis(AnalysisRecord, Presentable):
     """A test, a band, the effect's size and the diagnostics, from `Fit.analyze` or `load_result`.
 
     It holds none of the data's rows, so it stays small.

@@ -8,17 +8,17 @@ import attrs
 import numpy as np
 
 from causaldose.api.questions import Options, TestQuestion
-from causaldose.api.shown import Shown
 from causaldose.api.state import FitState, fields
 from causaldose.core.errors import DataError, OptionError, recorded_warnings, warn
 from causaldose.core.options import check_count
 from causaldose.core.sample import Sample
 from causaldose.core.seeds import as_seed, stream
-from causaldose.inference.crossfit import Plan
-from causaldose.inference.placebo import Placebo
+from causaldose.diagnostics.placebo import Placebo
+from causaldose.fitting.crossfit import Plan
 from causaldose.inference.refit import refit, sharing_exposure_models
 from causaldose.report import calibration, context, frames
 from causaldose.report.blocks import Section
+from causaldose.report.presentable import Presentable
 from causaldose.results.calibration import CalibrationRecord, tally
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ REPLICATES = 100
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Calibration(CalibrationRecord, Shown):
+class Calibration(CalibrationRecord, Presentable):
     """How often the test rejects where the dose has no effect, from `Fit.calibrate`.
 
     Attributes

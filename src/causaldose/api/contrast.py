@@ -3,17 +3,17 @@
 import attrs
 import numpy as np
 
-from causaldose.builtin.bands.smoother import Smoother
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.nuisances import Nuisances, Scores
-from causaldose.inference.slope import Estimand, effective_freedom
+from causaldose.inference.slope import Estimand
+from causaldose.methods.bands.curve_spline import CurveSpline
 from causaldose.numerics.arrays import Floats, center, mean
 
 
 def contrast(inquiry: Inquiry, doses: tuple[float, float]) -> tuple[Estimand, Floats]:
     """The curve at the second dose less that at the first, and the spline's weight on each row."""
     nuisances, sample = inquiry.nuisances, inquiry.nuisances.sample
-    smoother = Smoother.of(inquiry)
+    smoother = CurveSpline.of(inquiry)
     nu = smoother.plausible_roughness()
     loadings, bias = smoother.loadings(np.diff(smoother.values(np.array(doses)), axis=0), nu)
     kernel = smoother.fitted @ loadings[0]
@@ -24,7 +24,7 @@ def contrast(inquiry: Inquiry, doses: tuple[float, float]) -> tuple[Estimand, Fl
             [smoother.influence @ loadings[0], center(parts, sample.weights)]
         ),
     )
-    freedom = effective_freedom(sample.units, sample.weights**2)
+    freedom = sample.dependence.effective_freedom(sample.weights**2)
     found = Estimand.of(scores, sample, freedom)
     # As in the band, the error allows for sparse doses and for what smoothing may have missed.
     covariance = found.covariance.copy()

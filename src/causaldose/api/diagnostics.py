@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Literal
 
 import attrs
 
-from causaldose.api.shown import Shown
 from causaldose.core.options import check_choice
 from causaldose.report import checks, context, frames, plots
 from causaldose.report.blocks import Section
 from causaldose.report.document import plain
+from causaldose.report.presentable import Presentable
 from causaldose.results.records import DiagnosticsRecord
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ _PLOTS = {"overlap": plots.overlap, "balance": plots.balance, "dose": plots.dose
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Diagnostics(DiagnosticsRecord, Shown):
+class Diagnostics(DiagnosticsRecord, Presentable):
     """Overlap, balance and the learners' losses, from `Fit.diagnostics`. All heed the weights.
 
     Attributes

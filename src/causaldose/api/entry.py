@@ -11,16 +11,16 @@ from causaldose.api.recipes import RECIPES, FromRecipe, MaxRatio
 from causaldose.core.component import RATIO_GRID
 from causaldose.core.errors import DataError, OptionError, recorded_warnings
 from causaldose.core.interfaces import FoldScheme
-from causaldose.core.parallel import Runner, count_workers, one_thread, usual_workers
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.core.seeds import Seed, as_seed
+from causaldose.core.threads import Runner, count_workers, one_thread, usual_workers
 from causaldose.data.exclude import range_ends
 from causaldose.data.index import RowLabels
 from causaldose.data.prepare import prepare
-from causaldose.inference.crossfit import FitRecord, Plan
-from causaldose.inference.diagnostics.alerts import review, review_events
+from causaldose.diagnostics.alerts import review, review_events
+from causaldose.fitting.crossfit import FitRecord, Plan
+from causaldose.fitting.response import review_response
 from causaldose.inference.refit import refit
-from causaldose.inference.response import review_response
 from causaldose.results.provenance import Provenance, extended, objects_among
 
 

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from causaldose.api import calibration, slope, whole
+from causaldose.api import calibration, slope
 from causaldose.api.analysis import Analysis
-from causaldose.api.archive import pack
+from causaldose.api.analyze import Request, analyze
 from causaldose.api.calibration import Calibration
 from causaldose.api.comparison import comparisons
 from causaldose.api.diagnostics import Diagnostics
@@ -26,8 +26,8 @@ from causaldose.api.sensitivity import Sensitivity, analyze_sensitivity
 from causaldose.api.slope import AverageSlope
 from causaldose.api.state import FitState
 from causaldose.api.subgroups import SubgroupBands, bands_by
-from causaldose.core.design import Null
 from causaldose.core.errors import OptionError
+from causaldose.core.hypothesis import Null
 from causaldose.core.options import check_number
 from causaldose.core.seeds import Seed
 from causaldose.core.targets import Roughness, TargetName
@@ -35,6 +35,7 @@ from causaldose.data.paths import expanded
 from causaldose.report import context, frames, html, kinds
 from causaldose.report.blocks import Section
 from causaldose.results.provenance import follows
+from causaldose.storage.archive import pack
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,10 +96,9 @@ class Fit(FitState):
         import pandas as pd
 
         nuisances, sample = self.nuisances, self.nuisances.sample
-        seen = True if sample.observed is None else sample.observed
         columns = {
             "dose": sample.dose,
-            "outcome": np.where(seen, sample.outcome, np.nan),
+            "outcome": np.where(sample.seen, sample.outcome, np.nan),
             "fold": nuisances.folds,
             "regression": nuisances.regression,
             "ratio": nuisances.ratio,
@@ -107,10 +107,9 @@ class Fit(FitState):
         positions, order = np.unique(sample.rows, return_index=True)
         index = positions if self._labels is None else self._labels.index.copy()
         frame = pd.DataFrame({name: values[order] for name, values in columns.items()}, index=index)
-        if sample.imputations is not None:
-            for name in frame.columns.drop("fold"):
-                copies = columns[name].reshape(sample.n_imputations, -1)[:, order]
-                frame[name] += (copies - copies[0]).mean(axis=0)  # exact where they agree
+        for name in frame.columns.drop("fold"):
+            copies = columns[name].reshape(sample.n_imputations, -1)[:, order]
+            frame[name] += (copies - copies[0]).mean(axis=0)  # exact where they agree
         return frame
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -432,8 +431,8 @@ class Fit(FitState):
         options follow them.
         """
         options = _options(locals())
-        request = whole.Request.checked(self._recipe, options)
-        return whole.analyze(self, request, self._seed(rng), options)
+        request = Request.checked(self._recipe, options)
+        return analyze(self, request, self._seed(rng), options)
 
     def summary(self) -> str:
         """The default analysis in plain words: `analyze().summary()`."""

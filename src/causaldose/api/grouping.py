@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import attrs
 import numpy as np
 
-from causaldose.api.columns import columns_of, covariate_named
+from causaldose.api.covariates import columns_of, covariate_named
 from causaldose.core.component import RATIO_GRID
 from causaldose.core.errors import (
     CausalDoseWarning,
@@ -21,12 +21,12 @@ from causaldose.core.errors import (
     recorded_warnings,
     warn,
 )
-from causaldose.core.parallel import Runner
 from causaldose.core.progress import progress_bar
 from causaldose.core.sample import DataRecord, Sample
+from causaldose.core.threads import Runner
 from causaldose.data.text import option, quote, to_number
-from causaldose.inference.crossfit import FitRecord, Plan
-from causaldose.inference.diagnostics.alerts import review, review_events
+from causaldose.diagnostics.alerts import review, review_events
+from causaldose.fitting.crossfit import FitRecord, Plan
 from causaldose.inference.refit import refit
 from causaldose.numerics.arrays import Ints
 from causaldose.report import words
@@ -181,7 +181,7 @@ def _own_sample(sample: Sample, rows: Ints) -> Sample:
 
 def _check_size(group: Group, sample: Sample) -> None:
     rows = group.rows[: len(group.rows) // sample.n_imputations]
-    rows = rows if sample.observed is None else rows[sample.observed[rows]]
+    rows = rows[sample.seen[rows]]
     outcome, units = sample.outcome[rows], len(np.unique(sample.units[rows]))
     rare = min(
         np.sum(outcome > outcome.min(initial=np.inf)),

@@ -10,7 +10,7 @@ from causaldose.core.interfaces import Adjustment, FoldScheme
 from causaldose.core.limits import MAX_REPEATS
 from causaldose.core.options import check_count, check_number
 from causaldose.core.registry import resolve
-from causaldose.inference.crossfit import Plan
+from causaldose.fitting.crossfit import Plan
 
 Word = TypeVar("Word", Literal["auto"], Literal["exact"])
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from causaldose.api.recipes import Recipe, given
 from causaldose.core.component import Component, check_pairing
-from causaldose.core.design import NULLS
 from causaldose.core.errors import OptionError
+from causaldose.core.hypothesis import NULLS
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.limits import MAX_BAND_DOSES, MAX_RESAMPLES
 from causaldose.core.nuisances import Nuisances

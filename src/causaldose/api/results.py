@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from causaldose.api.shown import Shown
 from causaldose.report import band_plot, context, effects, findings, frames, plots, verdicts
 from causaldose.report.blocks import Section
 from causaldose.report.document import document, plain
+from causaldose.report.presentable import Presentable
 from causaldose.results.records import BandRecord, EffectRecord, TestRecord
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class TestResult(TestRecord, Shown):
+class TestResult(TestRecord, Presentable):
     """The outcome of `Fit.test`.
 
     Attributes
@@ -61,7 +61,7 @@ class TestResult(TestRecord, Shown):
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Band(BandRecord, Shown):
+class Band(BandRecord, Presentable):
     """A simultaneous confidence band, from `Fit.band`.
 
     For other doses, call `fit.band(at=doses)` with the same options. That is this same band,
@@ -110,7 +110,7 @@ class Band(BandRecord, Shown):
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class EffectSize(EffectRecord, Shown):
+class EffectSize(EffectRecord, Presentable):
     """The standard deviation of the curve over the observed doses, from `Fit.effect_size`.
 
     Attributes

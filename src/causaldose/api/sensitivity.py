@@ -9,25 +9,25 @@ import attrs
 import numpy as np
 
 from causaldose.api import contrast
-from causaldose.api.columns import columns_of, covariate_named
+from causaldose.api.covariates import columns_of, covariate_named
 from causaldose.api.questions import Options, Question, dose_named
-from causaldose.api.shown import Shown
 from causaldose.api.state import FitState, fields
-from causaldose.builtin.bands.smoothness import TOO_FEW_LEVELS
 from causaldose.core.errors import OptionError, recorded_warnings, warn
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.options import check_number
-from causaldose.core.parallel import Runner
 from causaldose.core.sample import DataRecord, Sample
+from causaldose.core.threads import Runner
 from causaldose.data.text import option
-from causaldose.inference.crossfit import Plan
+from causaldose.fitting.crossfit import Plan
+from causaldose.fitting.residuals import Residuals
 from causaldose.inference.refit import refit
-from causaldose.inference.residuals import Residuals
 from causaldose.inference.slope import average_slope
+from causaldose.methods.bands.smoothness import TOO_FEW_LEVELS
 from causaldose.numerics.arrays import Floats, center, cross_moment
 from causaldose.report import context, frames, sensitivity
 from causaldose.report.blocks import Section
 from causaldose.report.document import plain
+from causaldose.report.presentable import Presentable
 from causaldose.results.sensitivity import Benchmark, Bias, SensitivityRecord, robustness
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ _MOST_BENCHMARKS, _MOST_ROWS = 10, 40_000
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Sensitivity(SensitivityRecord, Shown):
+class Sensitivity(SensitivityRecord, Presentable):
     """How far an unmeasured confounder could move an estimate, from `Fit.sensitivity`.
 
     Attributes

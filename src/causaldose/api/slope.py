@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import attrs
 
 from causaldose.api.questions import Options
-from causaldose.api.shown import Shown
 from causaldose.api.state import FitState
 from causaldose.inference import slope
 from causaldose.report import context, effects, frames
 from causaldose.report.blocks import Section
 from causaldose.report.document import plain
+from causaldose.report.presentable import Presentable
 from causaldose.results.records import SlopeRecord
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class AverageSlope(SlopeRecord, Shown):
+class AverageSlope(SlopeRecord, Presentable):
     """The change in the mean outcome for a unit of the dose, from `Fit.average_slope`.
 
     Attributes

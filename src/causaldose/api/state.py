@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 
 from causaldose.api import grouping
-from causaldose.api.absent import restored
 from causaldose.api.diagnostics import Diagnostics
 from causaldose.api.grouping import FittedGroup
 from causaldose.api.questions import BandQuestion, Options, Question, TestQuestion
@@ -16,19 +15,20 @@ from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.core.errors import recorded_warnings, warn
 from causaldose.core.inquiry import Inquiry, Subgroup
 from causaldose.core.nuisances import Nuisances, Scores
-from causaldose.core.parallel import Runner, count_workers, one_thread, usual_workers
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.core.seeds import Seed, as_seed
+from causaldose.core.threads import Runner, count_workers, one_thread, usual_workers
 from causaldose.data.index import RowLabels
+from causaldose.diagnostics.doses import Histogram
+from causaldose.diagnostics.findings import diagnose
+from causaldose.diagnostics.overlap import extrapolation
+from causaldose.fitting.crossfit import FitRecord, Plan
+from causaldose.fitting.residuals import Residuals
 from causaldose.inference.answers import run_band, run_test
-from causaldose.inference.crossfit import FitRecord, Plan
-from causaldose.inference.diagnostics.doses import Histogram
-from causaldose.inference.diagnostics.findings import diagnose
-from causaldose.inference.diagnostics.overlap import extrapolation
 from causaldose.inference.effect import run_effect
-from causaldose.inference.residuals import Residuals
 from causaldose.numerics.arrays import Floats
 from causaldose.results.provenance import Provenance, extended, merged, objects_among
+from causaldose.storage.components import restored
 
 _MAY_BE_OBJECTS = ("null", "method", "band_method", "function_class", "estimator", "bootstrap")
 

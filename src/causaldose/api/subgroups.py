@@ -8,16 +8,16 @@ import attrs
 from causaldose.api.grouping import groups_of, within
 from causaldose.api.questions import BandQuestion, Options
 from causaldose.api.results import Band
-from causaldose.api.shown import Shown
 from causaldose.api.state import FitState
 from causaldose.core.errors import (
     warn,
 )
 from causaldose.core.sample import DataRecord, Exclusion, Sample
 from causaldose.data.text import listing, quote
-from causaldose.inference.crossfit import Plan
+from causaldose.fitting.crossfit import Plan
 from causaldose.report import context, frames, subgroups
 from causaldose.report.blocks import Section
+from causaldose.report.presentable import Presentable
 from causaldose.results.provenance import merged
 from causaldose.results.records import GroupRecord, SubgroupsRecord
 
@@ -32,7 +32,7 @@ class _Group(GroupRecord):
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class SubgroupBands(SubgroupsRecord, Shown, Mapping[Any, Band]):
+class SubgroupBands(SubgroupsRecord, Presentable, Mapping[Any, Band]):
     """A mapping from each level of a covariate to its `Band`, from `Fit.band(by=...)`.
 
     A level is a label, or a number. Each band holds at its own confidence level.
@@ -112,7 +112,7 @@ def bands_by(fit: FitState, question: BandQuestion, seed: int, options: Options)
                 warn(message, category)
             sample = one.record.nuisances.sample
             copies, clustered = sample.n_imputations, fit.provenance.data.cluster is not None
-            lost = 0 if sample.observed is None else int((~sample.observed).sum())
+            lost = int((~sample.seen).sum())
             groups.append(
                 _Group(
                     level=one.group.level,

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import attrs
 import typer
 
-from causaldose.api.whole import Request
+from causaldose.api.analyze import Request
 from causaldose.cli import flags, reproduce, values
 from causaldose.cli.console import prints_aside
 from causaldose.cli.flags import flag

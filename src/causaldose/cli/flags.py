@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from causaldose.core.design import NULLS
+from causaldose.core.hypothesis import NULLS
 from causaldose.core.options import check_choice
 
 

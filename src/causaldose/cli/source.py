@@ -15,7 +15,7 @@ from causaldose.cli import values
 from causaldose.cli.flags import flag
 from causaldose.core.options import check_count
 from causaldose.core.sample import DataRecord, Sample
-from causaldose.inference.crossfit import Plan
+from causaldose.fitting.crossfit import Plan
 
 _READING = ("encoding", "delimiter", "decimal", "thousands", "header_row", "sheet")
 _ROLES = ("outcome", "exposure", "weights", "cluster", "strata", "person_time", "imputation")

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from causaldose.core.component import Component
-from causaldose.core.design import Design, Null, design_of
 from causaldose.core.errors import OptionError
+from causaldose.core.hypothesis import Design, Null, design_of
 from causaldose.core.interfaces import Bootstrap, Estimator, FunctionClass
 from causaldose.core.members import Functions, quadratic_space
 from causaldose.core.nuisances import Nuisances, Scores

@@ -10,7 +10,7 @@ from typing import Protocol
 import attrs
 import numpy as np
 
-from causaldose.core.design import Design
+from causaldose.core.hypothesis import Design
 from causaldose.core.members import Functions
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.sample import Sample

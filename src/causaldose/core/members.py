@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from causaldose.core.component import Component
-from causaldose.core.design import Design
 from causaldose.core.errors import OptionError
+from causaldose.core.hypothesis import Design
 from causaldose.core.spaces import Combination, FunctionSpace
 from causaldose.numerics.arrays import Floats, chunks, frozen_floats
 

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from causaldose.core.dependence import Dependence
 from causaldose.numerics.arrays import Floats, Ints, frozen_floats, frozen_ints
 
 Family = Literal["gaussian", "binomial", "poisson"]
@@ -99,9 +100,24 @@ class Sample:
         return len(self.outcome)
 
     @property
+    def dependence(self) -> Dependence:
+        """The weights, clusters, strata and imputations, as the rule for variances."""
+        return Dependence(
+            weights=self.weights,
+            clusters=self.clusters,
+            strata=self.strata,
+            imputations=self.imputations,
+        )
+
+    @property
     def units(self) -> Ints:
         """Each row's independent unit, numbered from 0: its cluster, or else the row itself."""
-        return np.arange(len(self)) if self.clusters is None else self.clusters
+        return self.dependence.units
+
+    @property
+    def seen(self) -> Bools:
+        """Whether each row has an outcome, shape (n,)."""
+        return np.ones(len(self), dtype=bool) if self.observed is None else self.observed
 
     @property
     def precision(self) -> Floats:
@@ -140,8 +156,7 @@ class Sample:
 
 def described_rows(sample: Sample) -> Bools:
     """The rows that diagnostics describe: those with an outcome, in the first imputation."""
-    shown = np.ones(len(sample), dtype=bool) if sample.observed is None else sample.observed
-    return shown if sample.imputations is None else shown & (sample.imputations == 0)
+    return sample.seen & (np.arange(len(sample)) < len(sample) // sample.n_imputations)
 
 
 @attrs.frozen(kw_only=True)

@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from causaldose.core.parallel import Runner, one_thread
 from causaldose.core.seeds import stream
+from causaldose.core.threads import Runner, one_thread
 from causaldose.data.cells import Levels
 from causaldose.data.donors import Donors, choose, normal_scores
 from causaldose.data.order import by_first_appearance

@@ -8,8 +8,8 @@ import numpy as np
 
 from causaldose.core.errors import DataError, OptionError, warn
 from causaldose.core.limits import MIN_ROWS
-from causaldose.core.parallel import Runner
 from causaldose.core.sample import DataRecord, Imputed, Sample
+from causaldose.core.threads import Runner
 from causaldose.data.cells import Levels, holds_times, to_covariate, to_levels, to_numbers
 from causaldose.data.column import FILE_WARNINGS, Column, Mask
 from causaldose.data.dropped import review_dropped

@@ -140,7 +140,7 @@ def _read_typed(
     wanted: Sequence[str] | None,
 ) -> "pd.DataFrame":
     """Read a format that records each column's type."""
-    from causaldose.data.files import arrow, portable, r, typed
+    from causaldose.data.files import arrow, portable, r, stat_packages
 
     with unless_damaged(kind):
         if kind == "R":
@@ -152,8 +152,8 @@ def _read_typed(
         elif kind == "Parquet":
             frame, labels = arrow.read_parquet(path, wanted), {}
         else:
-            frame, labels = typed.read_statistical(path, kind, encoding, wanted)
-        return typed.finish(frame, labels, missing)
+            frame, labels = stat_packages.read_statistical(path, kind, encoding, wanted)
+        return stat_packages.finish(frame, labels, missing)
 
 
 def _names(columns: str | Iterable[str] | None) -> Sequence[str] | None:

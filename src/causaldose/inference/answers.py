@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from causaldose.core.component import Component
-from causaldose.core.design import Null
 from causaldose.core.errors import CannotAdjust, DataError, warn
+from causaldose.core.hypothesis import Null
 from causaldose.core.inquiry import BandMethod, Decision, Envelope, Inquiry, TestMethod
 from causaldose.core.interfaces import Adjustment
 from causaldose.core.nuisances import Nuisances, reported
@@ -59,7 +59,7 @@ def _checked_nuisances(step: Component[Adjustment], found: object, given: Nuisan
             raise step.broke(f"changed the shape of {name} from {np.shape(before)}.")
         if not (after >= 0).all() or (np.isinf(after) & np.isfinite(before)).any():
             raise step.broke(f"made {name} negative, infinite or NaN.")
-    if given.sample.observed is not None and found.ratio[~given.sample.observed].any():
+    if found.ratio[~given.sample.seen].any():
         raise step.broke("gave weight to rows without an outcome. Keep the ratio 0 there.")
     if not found.ratio.any() and given.ratio.any():
         raise step.broke("made every ratio 0.")

@@ -9,11 +9,11 @@ import numpy as np
 from causaldose.core.component import Component
 from causaldose.core.interfaces import Split
 from causaldose.core.models import fit_folds
-from causaldose.core.parallel import Runner
 from causaldose.core.sample import Sample
-from causaldose.inference import panel
-from causaldose.inference.crossfit import FitRecord, Plan, fit_nuisances, make_grid
-from causaldose.inference.imputations import fit_each
+from causaldose.core.threads import Runner
+from causaldose.designs import fixed_effects as panel
+from causaldose.designs.imputations import fit_each
+from causaldose.fitting.crossfit import FitRecord, Plan, fit_nuisances, make_grid
 
 _ALONE = Runner()
 

@@ -5,9 +5,8 @@ import numpy as np
 
 from causaldose.core.nuisances import Scores
 from causaldose.core.sample import Sample
-from causaldose.core.scoring import by_unit
-from causaldose.inference.residuals import Partialled, Residuals
-from causaldose.numerics.arrays import Floats, Ints, center, mean
+from causaldose.fitting.residuals import Partialled, Residuals
+from causaldose.numerics.arrays import Floats, center, mean
 
 _MOST_LEVERAGE = 0.5  # so that one far dose cannot make its residual infinite
 
@@ -42,18 +41,13 @@ class Estimand:
         """From the scores of the estimate, sigma^2 and nu^2, and the units' degrees of freedom."""
         estimate, noise, weights = map(float, scores.estimate)
         to_scale = np.array([0, weights, noise]) / (2 * np.sqrt(noise * weights) or 1.0)
-        units = by_unit(scores.influence @ np.column_stack([[1, 0, 0], to_scale]), sample)
-        if sample.strata is not None:
-            freedom = min(freedom, max(int(sample.units.max() - sample.strata.max()), 1))
-        if (count := sample.n_imputations) > 1:  # Rubin's, combined with the units' own
-            between = float(np.sum(units[-count:, 0] ** 2) / (np.sum(units[:, 0] ** 2) or 1.0))
-            freedom = 1 / max(1 / freedom + between**2 / (count - 1), 1e-12)
+        influence = scores.influence @ np.column_stack([[1, 0, 0], to_scale])
         return cls(
             estimate=estimate,
             noise=noise,
             weights=weights,
-            covariance=units.T @ units / len(units) ** 2,
-            freedom=float(freedom),
+            covariance=sample.dependence.covariance(influence),
+            freedom=float(sample.dependence.freedom(influence, freedom)[0]),
         )
 
 
@@ -61,12 +55,6 @@ def average_slope(residuals: Residuals) -> Estimand:
     """Regress the outcome's residuals on the dose's."""
     parts, freedoms = zip(*map(_slope, residuals.sets), strict=True)
     return Estimand.of(residuals.pooled(parts), residuals.sample, min(freedoms))
-
-
-def effective_freedom(units: Ints, variances: Floats) -> float:
-    """Satterthwaite's degrees of freedom, given each row's part in the variance."""
-    information = np.bincount(units, variances)
-    return max(float(information.sum() ** 2 / (information @ information)) - 1, 1.0)
 
 
 def _slope(one: Partialled) -> tuple[Scores, float]:
@@ -79,12 +67,14 @@ def _slope(one: Partialled) -> tuple[Scores, float]:
     variance, precision = float(mean(squares, weights)), 1 / float(mean(change**2, weights))
     own = pull * noise
     if one.plain:
-        freedom = np.inf if one.sample.clusters is None else float(units.max())
+        freedom = one.sample.dependence.nominal_freedom
     else:
         # A unit with far doses pulls the line toward itself, which hides part of its noise.
         leverage = np.bincount(units, weights * pull * one.smooth(one.dose)) / weights.sum()
         own /= np.sqrt(1 - leverage.clip(0, _MOST_LEVERAGE))[units]
-        freedom = effective_freedom(units, (weights * pull) ** 2 / one.sample.precision)
+        freedom = one.sample.dependence.effective_freedom(
+            (weights * pull) ** 2 / one.sample.precision
+        )
     influence = np.column_stack([own, squares, -((change * precision) ** 2)])
     estimate = np.array([slope, variance, precision])
     return Scores(estimate=estimate, influence=center(influence, weights)), freedom

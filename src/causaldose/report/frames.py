@@ -48,7 +48,7 @@ def of_tests(tests: Sequence[TestRecord]) -> "pd.DataFrame":
 
 def of_comparison(tests: Sequence[TestRecord]) -> "pd.DataFrame":
     """One row a test, with the caution shown below."""
-    from causaldose.report.noted import NotedFrame
+    from causaldose.report.noted_frame import NotedFrame
 
     frame = of_tests(tests)
     noted = NotedFrame(frame)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from causaldose.inference.diagnostics.alerts import CURVE_EXTRAPOLATES
+from causaldose.diagnostics.alerts import CURVE_EXTRAPOLATES
 from causaldose.report import (
     band_plot,
     calibration,

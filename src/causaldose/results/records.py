@@ -5,8 +5,8 @@ import math
 import attrs
 
 from causaldose.core.inquiry import Decision, Envelope
-from causaldose.inference.diagnostics.doses import Histogram
-from causaldose.inference.diagnostics.findings import Findings
+from causaldose.diagnostics.doses import Histogram
+from causaldose.diagnostics.findings import Findings
 from causaldose.inference.effect import Spread
 from causaldose.numerics.arrays import Floats, frozen_floats
 from causaldose.results.calibration import CalibrationRecord

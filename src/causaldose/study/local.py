@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from causaldose.core.errors import CausalDoseError
-from causaldose.core.parallel import one_thread
+from causaldose.core.threads import one_thread
 from causaldose.study.batches import Batches
 from causaldose.study.plan import Schedule
 from causaldose.study.replicate import run_replicate

@@ -12,16 +12,16 @@ from causaldose.api.entry import fit
 from causaldose.api.planning import make_plan
 from causaldose.api.questions import SHARED, BandQuestion, TestQuestion
 from causaldose.api.recipes import RECIPES, Recipe, given
-from causaldose.builtin.known import KnownDensity, KnownOutcome
 from causaldose.core.component import Component, check_pairing
-from causaldose.core.design import NULLS
 from causaldose.core.errors import OptionError
+from causaldose.core.hypothesis import NULLS
 from causaldose.core.interfaces import Scenario
 from causaldose.core.notation import parse
 from causaldose.core.options import check_choice
 from causaldose.core.registry import REGISTRY
 from causaldose.data.exclude import range_ends
-from causaldose.inference import crossfit
+from causaldose.fitting import crossfit
+from causaldose.learners.known import KnownDensity, KnownOutcome
 from causaldose.study.identity import identify
 from causaldose.study.spec import MethodSpec, Options, ScenarioSpec, Study, options_of, within
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import attrs
 
-from causaldose.api.drawn import arguments_of
 from causaldose.api.entry import fit
 from causaldose.api.fit import Fit
+from causaldose.api.scenario_data import arguments_of
 from causaldose.core.errors import CausalDoseError, CausalDoseWarning, EmptyBandError
 from causaldose.core.sample import Sample
 from causaldose.core.seeds import as_seed, stream

@@ -11,8 +11,8 @@ import attrs
 
 from causaldose.core.errors import OptionError
 from causaldose.core.options import check_count, check_number
-from causaldose.core.parallel import count_workers, one_thread
 from causaldose.core.progress import progress_bar
+from causaldose.core.threads import count_workers, one_thread
 from causaldose.study.batches import Batches
 from causaldose.study.cluster import on_dask
 from causaldose.study.local import in_process, on_joblib

@@ -11,10 +11,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from causaldose.api.drawn import IGNORABLE
 from causaldose.api.entry import fit
 from causaldose.api.fit import Fit
 from causaldose.api.questions import check_level
+from causaldose.api.scenario_data import IGNORABLE
 from causaldose.core.component import describe
 from causaldose.core.errors import OptionError, suggest
 from causaldose.core.limits import MIN_ROWS

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from causaldose.core.component import Component
-from causaldose.core.design import Design
+from causaldose.core.hypothesis import Design
 from causaldose.core.members import Functions, Member, prepare_functions, spaces_of
 from causaldose.core.sample import Sample
 from causaldose.core.scoring import plain_details

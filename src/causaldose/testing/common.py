@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from causaldose.api.drawn import arguments_of
 from causaldose.api.entry import fit
 from causaldose.api.fit import Fit
+from causaldose.api.scenario_data import arguments_of
 from causaldose.core.component import Component
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.sample import Sample

@@ -9,12 +9,12 @@ import numpy as np
 from causaldose.api.planning import make_plan
 from causaldose.api.questions import declared
 from causaldose.core.component import Component
-from causaldose.core.design import Null
+from causaldose.core.hypothesis import Null
 from causaldose.core.inquiry import Inquiry, Subgroup
 from causaldose.core.nuisances import Scores
-from causaldose.core.parallel import Runner
+from causaldose.core.threads import Runner
+from causaldose.fitting.residuals import Residuals
 from causaldose.inference.answers import run_test
-from causaldose.inference.residuals import Residuals
 from causaldose.numerics.arrays import Floats, Ints, mean
 from causaldose.testing import methods
 from causaldose.testing.common import Check

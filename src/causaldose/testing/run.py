@@ -8,8 +8,8 @@ from causaldose.core.component import Component, describe
 from causaldose.core.errors import CausalDoseError, CausalDoseWarning, OptionError, PluginError
 from causaldose.core.hooks import KINDS, Kind
 from causaldose.core.options import check_choice
-from causaldose.core.parallel import one_thread
 from causaldose.core.registry import resolve
+from causaldose.core.threads import one_thread
 from causaldose.testing import (
     adjustments,
     bands,

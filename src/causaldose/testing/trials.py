@@ -90,7 +90,7 @@ def _confounded_doses(n: int, rng: np.random.Generator) -> tuple[Floats, Floats]
 def nuisances_for(sample: Sample) -> Nuisances:
     """The true ratio of these trials, and a regression by least squares."""
     dose, covariate = sample.dose, sample.covariates[:, 0]
-    seen = np.ones(len(sample)) if sample.observed is None else sample.observed
+    seen = sample.seen
     powers, root = np.vander(dose, 3), np.sqrt(sample.weights * seen)
     features = np.hstack([powers, powers * covariate[:, None]])
     slopes = np.linalg.lstsq(features * root[:, None], sample.outcome * root)[0]

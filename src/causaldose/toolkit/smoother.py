@@ -79,7 +79,7 @@ def covariate_smoother(sample: Sample) -> Smoother:
     dose's rank or its distance from the middle, the more closely the kernel follows them.
     """
     n, units = len(sample), sample.units
-    rows = np.ones(n) if sample.observed is None else sample.observed.astype(float)
+    rows = sample.seen.astype(float)
     standard = sample.covariates[:, np.ptp(sample.covariates, axis=0) > 0]
     standard -= standard.mean(axis=0)
     standard /= standard.std(axis=0)

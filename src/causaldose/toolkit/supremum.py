@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from causaldose.core.design import Design, Null, design_of
 from causaldose.core.errors import DataError, OptionError
+from causaldose.core.hypothesis import Design, Null, design_of
 from causaldose.core.inquiry import Decision
 from causaldose.core.limits import MAX_RESAMPLES
 from causaldose.core.members import Functions, check_suprema, prepare_functions

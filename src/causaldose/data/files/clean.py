@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from causaldose.core.parallel import count_workers
+from causaldose.core.threads import count_workers
 from causaldose.data.column import EXACT_INTEGERS
 from causaldose.data.files import layout
 from causaldose.data.files.delimited import split

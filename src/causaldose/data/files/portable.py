@@ -9,7 +9,7 @@ import pandas as pd
 from causaldose.core.errors import DataError
 from causaldose.data.files.grid import choose
 from causaldose.data.files.libraries import library
-from causaldose.data.files.typed import TITLES
+from causaldose.data.files.stat_packages import TITLES
 
 
 def read_portable(

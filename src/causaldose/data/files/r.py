@@ -17,7 +17,7 @@ from causaldose.core.errors import DataError
 from causaldose.data.files.decode import check_encoding
 from causaldose.data.files.grid import choose
 from causaldose.data.files.libraries import library
-from causaldose.data.files.typed import TITLES
+from causaldose.data.files.stat_packages import TITLES
 from causaldose.data.files.workbook import find_sheet
 from causaldose.data.text import listing, matches, option, quote
 

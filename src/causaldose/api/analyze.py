@@ -1,0 +1,107 @@
+"""`Fit.analyze`: which parts were asked for, and answering each."""
+
+from typing import Any
+
+import attrs
+
+from causaldose.api import calibration
+from causaldose.api.analysis import Analysis, assemble
+from causaldose.api.questions import AnalysisQuestions, Options
+from causaldose.api.recipes import Recipe
+from causaldose.api.results import Band
+from causaldose.api.sensitivity import analyze_sensitivity, checked_options
+from causaldose.api.slope import average_slope
+from causaldose.api.state import FitState, check_test
+from causaldose.api.subgroups import bands_by, check_bands
+from causaldose.core.component import check_pairing
+from causaldose.core.errors import EmptyBandError, OptionError, warn
+from causaldose.core.sample import DataRecord, Sample
+from causaldose.data.text import option
+from causaldose.fitting.crossfit import Plan
+
+
+@attrs.frozen(kw_only=True)
+class Request:
+    """The options of `Fit.analyze`, checked. `n_replicates` is 0 without a calibration."""
+
+    questions: AnalysisQuestions
+    n_replicates: int
+    options: Options
+
+    @classmethod
+    def checked(cls, recipe: Recipe, options: Options) -> "Request":
+        """Refuse what no data could make right."""
+        questions = AnalysisQuestions.checked(recipe, options)
+        count = 0
+        if _switch(options, "calibrate", needed_by="n_replicates"):
+            count = calibration.checked_replicates(
+                options.get("n_replicates"), questions.test, _alpha(questions)
+            )
+        _switch(options, "average_slope")
+        for name in ("contrast", "benchmarks"):
+            _switch(options, "sensitivity", needed_by=name)
+        return cls(questions=questions, n_replicates=count, options=options)
+
+    def check(self, plan: Plan, sample: Sample, data: DataRecord) -> None:
+        """Refuse what no fit of this plan to this sample could serve."""
+        asked = self.questions
+        for question in (asked.test.asked, asked.band.asked, asked.effect):
+            check_pairing([*plan.components, *question.components])
+        check_test(asked.test, plan, sample, data)
+        asked.band.on(sample, data)
+        if self.n_replicates:
+            calibration.check_plan(plan, sample)
+        if self.options.get("sensitivity"):
+            checked_options(self.options, plan, sample, data)
+        if self.options.get("by") is not None:
+            check_bands(self.options["by"], asked.band, plan, sample, data)
+
+
+def analyze(fit: FitState, request: Request, seed: int, options: Options) -> Analysis:
+    """Answer every part of the request."""
+    sample, data, asked = fit.nuisances.sample, fit.provenance.data, request.questions
+    request.check(fit._plan, sample, data)
+    settings = asked.band.settings(asked.band.on(sample, data))
+    fit._runner(options)  # a bad n_jobs is refused even where nothing needs threads
+    test = fit._test(asked.test, seed, options)
+    band: Band | None = None
+    no_band = None
+    try:
+        band = fit._band(asked.band, seed, options)
+    except EmptyBandError as error:
+        no_band = str(error)
+        warn(f"There is no band. {no_band}")
+    parts: dict[str, Any] = {
+        "test": test,
+        "band": band,
+        "effect_size": fit._effect(asked.effect, asked.band.level, seed, options),
+        "diagnostics": fit._diagnostics(test),
+    }
+    # The slope comes free with the regressions that these need.
+    free = asked.test.null_name == "no-effect" or (
+        options["sensitivity"] and options["contrast"] is None
+    )
+    if options["average_slope"] or free:
+        parts["average_slope"] = average_slope(fit, asked.band.level, options)
+    if options["sensitivity"]:
+        parts["sensitivity"] = analyze_sensitivity(fit, asked.band.level, options)
+    if options["by"] is not None:
+        parts["subgroups"] = bands_by(fit, asked.band, seed, options)
+    if request.n_replicates:
+        parts["calibration"] = calibration.calibrate(
+            fit, asked.test, request.n_replicates, _alpha(asked), seed, options
+        )
+    return assemble(parts, no_band, settings)
+
+
+def _alpha(questions: AnalysisQuestions) -> float:
+    return round(1 - questions.band.level, 12)
+
+
+def _switch(options: Options, name: str, *, needed_by: str | None = None) -> bool:
+    value = options.get(name, False)
+    if not isinstance(value, bool):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+    if needed_by and not value and options.get(needed_by) is not None:
+        raise OptionError(f"{option(needed_by)} is only for {option(name)}. Set that, or drop it.")
+    return value

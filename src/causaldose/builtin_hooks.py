@@ -1,0 +1,152 @@
+"""The built-in components' registration, through the same hooks as any plugin's."""
+
+from collections.abc import Callable
+from typing import Any
+
+from causaldose.learners.exposure.hazard import Hazard
+from causaldose.learners.exposure.kernel import Kernel
+from causaldose.learners.exposure.location import LocationScale, normal
+from causaldose.learners.exposure.randomized import Randomized
+from causaldose.learners.exposure.series import Series
+from causaldose.learners.exposure.stack import ExposureStack
+from causaldose.learners.outcome.additive import Glm, Spline
+from causaldose.learners.outcome.boosting import LightGbm
+from causaldose.learners.outcome.hal import Hal
+from causaldose.learners.outcome.scikit import Scikit, is_classifier, is_estimator
+from causaldose.learners.outcome.stack import OutcomeStack
+from causaldose.methods.adjustments.balance import Balance, Repair
+from causaldose.methods.adjustments.second_order import SecondOrder
+from causaldose.methods.adjustments.truncate import Truncate
+from causaldose.methods.bands.inversion import Inversion
+from causaldose.methods.bands.spline import SplineBand
+from causaldose.methods.bootstraps import Gaussian, Mammen, Rademacher
+from causaldose.methods.classes.adaptive import Adaptive
+from causaldose.methods.classes.combine import Combine
+from causaldose.methods.classes.indicator import Indicator
+from causaldose.methods.classes.monotone import Monotone
+from causaldose.methods.classes.sobolev import Sobolev
+from causaldose.methods.estimators.onestep import OneStep, PlugIn
+from causaldose.methods.estimators.tmle import Tmle
+from causaldose.methods.folds import DoubleFolds, KFold, NoFolds
+from causaldose.methods.nulltests.supremum import Supremum
+from causaldose.plugin import hookimpl
+from causaldose.scenarios import (
+    designs,
+    effects,
+    incomplete,
+    panels,
+    paper,
+    stress,
+    struggles,
+    tails,
+)
+
+Factories = dict[str, Callable[..., Any]]
+
+
+@hookimpl
+def causaldose_outcome_learners() -> Factories:
+    return {"stack": OutcomeStack, "glm": Glm, "spline": Spline, "lightgbm": LightGbm, "hal": Hal}
+
+
+@hookimpl
+def causaldose_exposure_learners() -> Factories:
+    return {
+        "stack": ExposureStack,
+        "normal": normal,
+        "location-scale": LocationScale,
+        "series": Series,
+        "hazard": Hazard,
+        "kernel": Kernel,
+        "randomized": Randomized,
+    }
+
+
+@hookimpl
+def causaldose_function_classes() -> Factories:
+    return {
+        "adaptive": Adaptive,
+        "sobolev": Sobolev,
+        "indicator": Indicator,
+        "monotone": Monotone,
+        "combine": Combine,
+    }
+
+
+@hookimpl
+def causaldose_estimators() -> Factories:
+    return {"one-step": OneStep, "tmle": Tmle, "plug-in": PlugIn}
+
+
+@hookimpl
+def causaldose_bootstraps() -> Factories:
+    return {"gaussian": Gaussian, "rademacher": Rademacher, "mammen": Mammen}
+
+
+@hookimpl
+def causaldose_folds() -> Factories:
+    return {"kfold": KFold, "double": DoubleFolds, "none": NoFolds}
+
+
+@hookimpl
+def causaldose_adjustments() -> Factories:
+    return {"truncate": Truncate, "balance": Balance, "repair": Repair, "second-order": SecondOrder}
+
+
+@hookimpl
+def causaldose_tests() -> Factories:
+    return {"supremum": Supremum}
+
+
+@hookimpl
+def causaldose_bands() -> Factories:
+    return {"inversion": Inversion, "spline": SplineBand}
+
+
+@hookimpl
+def causaldose_scenarios() -> Factories:
+    return {
+        "setting-1": paper.setting_1,
+        "setting-2": paper.setting_2,
+        "paper": paper.Paper,
+        "nonlinear": stress.Nonlinear,
+        "interactions": stress.Interactions,
+        "binary-skewed": stress.BinarySkewed,
+        "zero-mass": stress.ZeroMass,
+        "heavy-tails": stress.HeavyTails,
+        "many-covariates": stress.ManyCovariates,
+        "changing-spread": stress.ChangingSpread,
+        "changing-modes": stress.ChangingModes,
+        "wrong-outcome": stress.WrongOutcome,
+        "wrong-exposure": stress.WrongExposure,
+        "long-tail": tails.LongTail,
+        "weak-confounders": struggles.WeakConfounders,
+        "out-of-reach": struggles.OutOfReach,
+        "weak-positivity": struggles.WeakPositivity,
+        "three-way": struggles.ThreeWay,
+        "uneven-clusters": designs.UnevenClusters,
+        "sampled-clusters": designs.SampledClusters,
+        "clustered": designs.Clustered,
+        "informative-sampling": designs.InformativeSampling,
+        "missing-outcomes": incomplete.MissingOutcomes,
+        "missing-covariates": incomplete.MissingCovariates,
+        "missing-survey": incomplete.MissingSurvey,
+        "rates": incomplete.Rates,
+        "first-event": incomplete.FirstEvent,
+        "stratified": incomplete.Stratified,
+        "predictable-dose": effects.PredictableDose,
+        "hidden-confounder": effects.HiddenConfounder,
+        "subgroups": effects.Subgroups,
+        "panel": panels.Panel,
+        "clinic-distance": designs.ClinicDistance,
+    }
+
+
+@hookimpl
+def causaldose_adapt(kind: str, value: object) -> object | None:
+    """A scikit-learn regressor models the dose's mean, and a classifier its hazard."""
+    if not is_estimator(value):
+        return None
+    if kind == "exposure-learner":
+        return Hazard(value) if is_classifier(value) else LocationScale(value)
+    return Scikit(value) if kind == "outcome-learner" else None

@@ -1,0 +1,1 @@
+"""Designs that change how the rows are fitted: fixed effects and imputations."""

@@ -1,0 +1,236 @@
+"""Fixed effects: the curve from changes of the dose within levels.
+
+The model is Y = theta(A) + g(W) + a constant for each level. No learner can find those constants
+from a few rows each, so least squares removes them, before and after the learners run:
+
+1. `changes` takes the levels and the linear covariates out of the dose and the outcome. The
+   learners fit what is left, and so find any confounding that is not linear.
+2. `absorb` regresses the outcome on a spline of the dose, with the levels, the covariates and
+   the learners' fits as controls. A density ratio as weights would only cost power.
+"""
+
+import attrs
+import numpy as np
+
+from causaldose.core.errors import DataError, warn
+from causaldose.core.nuisances import Nuisances
+from causaldose.core.sample import Sample
+from causaldose.designs.within import Within
+from causaldose.numerics.arrays import Floats, center, cross_moment, mean, varies_within
+from causaldose.numerics.grid import DoseGrid, choose_doses
+from causaldose.numerics.scales import mid_ranks
+from causaldose.numerics.sobolev import FEW_LEVELS, Curves
+
+_LEAST_FREEDOM = 10  # residual degrees of freedom
+_ROWS_A_BEND = 20  # so that the bends take at most a twentieth of the degrees of freedom
+# Of the variance of the dose's changes, that `with_products` must leave. It leaves over half of a
+# lognormal or a staggered dose, and under a tenth of one that is a share times a common shock.
+_LEAST_KEPT = 0.5
+_FEW_MOVERS = 8  # effective clusters; with fewer, a cluster-robust variance is mostly noise
+_UNEVEN_Z = 2.5  # warns in about 1% of fits where the effect is the same in all levels
+
+
+def changes(sample: Sample) -> Sample:
+    """The sample that the learners see. A binary outcome stays as it is, for classifiers."""
+    assert sample.fixed_effects is not None
+    within = Within.of(sample.fixed_effects, sample.weights)
+    pair = np.column_stack([sample.dose, sample.outcome])
+    dose, outcome = within.partial(pair, sample.covariates)[0].T
+    for name, left in ((sample.dose_name, dose), (sample.outcome_name, outcome)):
+        if not left.any():
+            raise DataError(
+                f"The fixed effects and the covariates determine {name!r} exactly, as a person "
+                "and a year do age, so no variation is left to learn from. Drop one of them."
+            )
+    if len(np.unique(sample.outcome)) == 2:
+        outcome = sample.outcome
+    else:
+        # Less the dose's own effect, and no lower than before, for learners with a log link.
+        outcome = outcome - dose * (
+            mean(dose * outcome, sample.weights) / mean(dose**2, sample.weights)
+        )
+        outcome += sample.outcome.min() - outcome.min()
+    # Rounding must not order doses that are tied.
+    step = 1e-8 * np.ptp(dose)
+    return attrs.evolve(
+        sample, dose=np.round(dose / step) * step, outcome=outcome, family="gaussian"
+    )
+
+
+def absorb(sample: Sample, learned: Nuisances, grid: DoseGrid, review: bool = True) -> Nuisances:
+    """The nuisances of `sample` on `grid`, given those `learned` on its changes."""
+    assert sample.fixed_effects is not None
+    n, weights = len(sample), sample.weights
+    ratio = pair_factor(sample)
+    within = Within.of(sample.fixed_effects, weights * ratio)
+    controls = np.column_stack([sample.covariates, bends(sample), _learned_controls(learned)])
+    controls, is_product = with_products(controls, sample.dose, within)
+    on_grid = _spline(sample, grid)
+    spline = grid.interpolate(on_grid.T).T
+    change = within(sample.dose[:, None])[:, 0]
+    # A level's usual dose is unweighted: person-time that ends at an event depends on the outcome.
+    plain = Within.of(sample.fixed_effects, np.ones(n)) if np.ptp(weights) else within
+    usual = center(sample.dose - plain(sample.dose[:, None])[:, 0], weights)
+    columns = np.column_stack([sample.outcome, sample.dose * usual, spline])
+    residuals, rank = within.partial(columns, controls)
+    outcome, uneven, varied = residuals[:, 0], residuals[:, 1], residuals[:, 2:]
+    gram = cross_moment(varied, varied * ratio[:, None], weights)
+    levels, nested = count_levels(sample)
+    freedom = n - levels - rank - len(gram)
+    if freedom < _LEAST_FREEDOM or np.linalg.eigvalsh(gram)[0] < 1e-10:
+        raise DataError(
+            f"Too few changes of {sample.dose_name!r} within the levels of the fixed effects link "
+            "its low and high values, so the curve cannot be estimated. Use fewer fixed effects or "
+            "covariates, merge rare doses, or restrict exposure_range."
+        )
+    # Each row's pull on the spline's coefficients, by the Frisch-Waugh-Lovell theorem.
+    pull = varied * ratio[:, None] @ np.linalg.inv(gram)
+    coefficients = mean(pull * outcome[:, None], weights)
+    residual = outcome - varied @ coefficients
+    uneven = uneven - varied @ mean(pull * uneven[:, None], weights)
+    if review:
+        _review(sample, change, ratio * uneven * residual, is_product)
+
+    # A level's own rows fit its constant, which shrinks their residuals by this share.
+    honest = residual / (1 - levels / n)
+    outcome_grid = np.add.outer(
+        sample.outcome - honest - spline @ coefficients, on_grid @ coefficients
+    )
+    pull *= (residual * np.sqrt((n - nested) / freedom))[:, None]
+    family = learned.sample.family if sample.family == "gaussian" else sample.family
+    return Nuisances(
+        sample=attrs.evolve(sample, family=family),
+        grid=grid,
+        folds=learned.folds,
+        outcome_grid=outcome_grid,
+        ratio=ratio,
+        ratio_grid=np.broadcast_to(ratio[:, None], outcome_grid.shape),
+        curve_influence=(pull - (ratio * honest)[:, None] * spline) @ on_grid.T,
+    )
+
+
+def pair_factor(sample: Sample) -> Floats:
+    """What takes the rows' sampling weights to those of pairs of rows, shape (n,).
+
+    Least squares within a level weights a pair by its two weights over the level's mean weight.
+    That is right where whole levels were sampled. Where rows were, the mean holds the pair's own
+    weights, which can depend on their outcomes. So the share of it that is such noise is undone.
+    """
+    assert sample.fixed_effects is not None
+    level = sample.fixed_effects[:, sample.fixed_effects.max(axis=0).argmax()]
+    sizes, logs = np.bincount(level), np.log(sample.weights)
+    means = np.bincount(level, logs) / sizes
+    noise = np.sum((logs - means[level]) ** 2) / (len(level) - len(sizes)) / sizes
+    share = noise / (noise + max(means.var() - noise.mean(), 1e-300))
+    factor = ((np.bincount(level, sample.weights) / sizes) ** share)[level]
+    return np.asarray(factor / mean(factor, sample.weights))
+
+
+def _learned_controls(learned: Nuisances) -> Floats:
+    """Given each row's covariates: g(W), and the mean and mean square of its change's rank."""
+    assert learned.ratio_grid is not None
+    sample = learned.sample
+    powers = np.vander(mid_ranks(sample.dose, sample.weights), 3, increasing=True)
+    moments = learned.grid.collect(powers, sample.weights)
+    sums = 1 / learned.ratio_grid @ moments
+    return np.column_stack([learned.outcome_grid @ moments[:, 0], sums[:, 1:] / sums[:, :1]])
+
+
+def bends(sample: Sample) -> Floats:
+    """Three curves of each covariate. The learners see little of one that changes slowly."""
+    covariates = sample.covariates
+    low, middle, high = np.quantile(covariates, [0.1, 0.5, 0.9], axis=0)
+    bent = (low < middle) & (middle < high)
+    if 3 * _ROWS_A_BEND * bent.sum() > len(sample):
+        return covariates[:, :0]
+    tamed = np.arcsinh((covariates[:, bent] - middle[bent]) / (high - low)[bent])
+    return np.hstack([tamed**2, tamed**3, tamed**4])
+
+
+def with_products(controls: Floats, dose: Floats, within: Within) -> tuple[Floats, bool]:
+    """`controls`, and four curves of the dose that they and the levels predict.
+
+    A curve of the dose holds products of a level's constant with the covariates and periods. So
+    does an outcome that the constant multiplies, as it does most counts, and the two would pass for
+    an effect. Where the dose is itself mostly such a product, the curves would leave nothing to
+    learn from. They are then left out, and the second value is True.
+    """
+    if len(np.unique(dose)) == 2:  # it has no curves
+        return controls, False
+    change = within.partial(dose[:, None], controls)[0][:, 0]
+    expected = dose - change
+    tamed = np.arcsinh((expected - np.median(expected)) / (2 * dose.std()))
+    wider = np.column_stack([controls, np.vander(tamed, 5)[:, :4]])
+    left = within.partial(dose[:, None], wider)[0][:, 0]
+    is_product = bool(left @ left < _LEAST_KEPT * (change @ change))
+    return (controls if is_product else wider), is_product
+
+
+def _spline(sample: Sample, grid: DoseGrid) -> Floats:
+    """Functions on the grid, shape (G, K), that are centered and orthonormal on the rows.
+
+    They span a natural cubic spline, and a jump at a mass point at either end. Only doses that
+    change within a level place knots, as the others could not tell what happens at them.
+    """
+    from scipy.interpolate import CubicSpline
+
+    assert sample.fixed_effects is not None
+    changing = np.ones(len(sample), dtype=bool)
+    for level in sample.fixed_effects.T:
+        changing &= varies_within(level, sample.dose)[level]
+    dose = sample.dose[changing] if changing.sum() > 1 else sample.dose
+    knots, jumps = np.unique(dose), np.array(Curves.default(dose).jumps)
+    if len(knots) > FEW_LEVELS:
+        count = int(np.clip(round(0.8 * len(dose) ** (1 / 3)), 4, 16))
+        knots = choose_doses(knots[~np.isin(knots, jumps)], count)
+    cubic = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    inside = np.clip(grid.doses, knots[0], knots[-1])
+    values = cubic(inside) + (grid.doses - inside)[:, None] * cubic(inside, 1)
+    values = np.hstack([values, grid.doses[:, None] == jumps])
+    at_rows = grid.interpolate(values.T).T
+    values -= mean(at_rows, sample.weights)
+    at_rows = center(at_rows, sample.weights)
+    variances, vectors = np.linalg.eigh(cross_moment(at_rows, at_rows, sample.weights))
+    kept = variances > 1e-12 * variances[-1]
+    return np.asarray(values @ (vectors[:, kept] / np.sqrt(variances[kept])))
+
+
+def count_levels(sample: Sample) -> tuple[int, int]:
+    """How many constants are fitted, and how many of those belong to one cluster each.
+
+    A cluster's total does not feel the second kind, so they cost its variance nothing.
+    """
+    assert sample.fixed_effects is not None
+    factors = sorted(sample.fixed_effects.T, key=lambda level: -level.max())
+    total, nested = 1, 0
+    for k, level in enumerate(factors):
+        if all(varies_within(finer, level).any() for finer in factors[:k]):
+            total += int(level.max())
+            nested += 0 if varies_within(level, sample.units).any() else int(level.max())
+    return total, nested
+
+
+def _review(sample: Sample, change: Floats, unevenness: Floats, is_product: bool) -> None:
+    """Warn of few clusters that change, of resting on parallel trends, and of an uneven slope."""
+    information = np.bincount(sample.units, sample.weights * change**2)
+    movers = information.sum() ** 2 / (information @ information)
+    if movers < _FEW_MOVERS:
+        warn(
+            f"The changes of {sample.dose_name!r} within levels come in effect from only "
+            f"{movers:.0f} independent unit(s), so the p-value and the band are unreliable. Look "
+            "for extreme doses, or get data in which more units change their dose."
+        )
+    if is_product:
+        warn(
+            f"The changes of {sample.dose_name!r} are mostly a common shift that is larger in some "
+            "levels than in others, as when a policy starts for all at once. So the answer holds "
+            "only if, without the dose, the levels' outcomes would have moved in parallel. If they "
+            "move in proportion to their size, analyze the outcome's logarithm."
+        )
+    totals = np.bincount(sample.units, sample.weights * unevenness)
+    if abs(totals.sum()) > _UNEVEN_Z * np.linalg.norm(totals):
+        warn(
+            f"The effect of {sample.dose_name!r} differs between levels with low and with high "
+            "doses. The curve joins each level's slope at its own doses, so it is not the curve "
+            "of the whole population. Analyze levels with similar doses separately."
+        )

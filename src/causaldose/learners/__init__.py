@@ -1,0 +1,1 @@
+"""The built-in learners of the outcome and of the dose."""

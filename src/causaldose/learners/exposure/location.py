@@ -1,0 +1,203 @@
+"""Location-scale models of the dose, as ordered probits on its bins."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from causaldose.learners.exposure.bins import BinnedDensity, Bins, normalized
+from causaldose.learners.exposure.regression import as_regression, on_covariates, predict
+from causaldose.learners.outcome.atoms import sharing_atoms
+from causaldose.learners.stacking import Remembered, out_of_fold
+from causaldose.plugin import (
+    Component,
+    Fitted,
+    Floats,
+    Runner,
+    Sample,
+    Split,
+    center,
+    fit_folds,
+    mean,
+    options,
+    spread,
+)
+
+_Regression = Callable[[Floats], Floats]
+
+_SUMMARY_ROWS = 5_000
+_SCALE_RANGE = (0.3, 4.0)  # of a row's spread, relative to the mean spread
+
+
+def _optional_regression(spec: object) -> Component[Any] | None:
+    return None if spec is None else as_regression(spec)
+
+
+@attrs.frozen
+class LocationScale:
+    """A normal model, on some increasing scale of the dose, with a learned mean and spread.
+
+    Cutpoints between the bins are set so that the model gives each bin its observed share.
+
+    Parameters
+    ----------
+    mean
+        The regression learner for the mean.
+    spread
+        The regression learner for the absolute residual, or None for a constant spread.
+    scale
+        Whether to regress the dose's normal scores ("quantile") or the dose itself ("raw").
+    n_bins
+        By default from 5 to 40, growing with the rows.
+    """
+
+    mean: Component[Any] = attrs.field(default="causaldose:stack", converter=as_regression)
+    spread: Any = attrs.field(
+        default="causaldose:spline(interactions=False)",
+        converter=_optional_regression,
+        kw_only=True,
+    )
+    scale: Literal["quantile", "raw"] = attrs.field(
+        default="quantile", validator=options.one_of("quantile", "raw"), kw_only=True
+    )
+    n_bins: int | None = attrs.field(
+        default=None, validator=options.count(2, 500, also=[None]), kw_only=True
+    )
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> BinnedDensity:
+        """Fit on every row, with in-sample residuals."""
+        everyone = np.arange(len(sample))
+        return self.fit_folds(sample, [(everyone, everyone)], rng, Runner())[0]
+
+    @sharing_atoms()
+    def fit_folds(
+        self, sample: Sample, splits: Sequence[Split], rng: np.random.Generator, run: Runner
+    ) -> list[BinnedDensity]:
+        """Take the spread from held-out residuals, which an overfitted mean cannot shrink."""
+
+        def regress(learner: Component[Any], response: Floats) -> tuple[list[Remembered], Floats]:
+            models = fit_folds(learner, on_covariates(sample, response), splits, rng, run)
+            fitted = out_of_fold(models, splits, lambda m, i: predict(m, sample.covariates[i]), run)
+            line = _Line.through(fitted, response, sample.weights)
+            fitted = line.apply(fitted)
+            return [
+                Remembered(attrs.evolve(line, model=model), sample.covariates, fitted, held_out)
+                for model, (_, held_out) in zip(models, splits, strict=True)
+            ], fitted
+
+        bins = Bins.of(sample, self.n_bins)
+        latent = _normal_scores(sample) if self.scale == "quantile" else sample.dose
+        latent = center(latent, sample.weights) / (float(spread(latent, sample.weights)) or 1.0)
+        means, location = regress(self.mean, latent)
+        distance = np.abs(latent - location)
+        spreads: Sequence[_Regression | None] = [None] * len(splits)
+        relative: Floats = np.ones(len(sample))
+        if self.spread is not None and distance.any():
+            spreads, relative = regress(self.spread, distance / mean(distance, sample.weights))
+            relative = np.clip(relative, *_SCALE_RANGE)
+        noise, power, cuts = _calibrate(bins, sample, latent, location, relative)
+        return [
+            BinnedDensity(bins, _Probit(bins, cuts, noise, power, *lines))
+            for lines in zip(means, spreads, strict=True)
+        ]
+
+
+def normal(learner: object = "causaldose:glm", *, n_bins: int | None = None) -> LocationScale:
+    """A normal dose with constant variance, whose mean is linear in the covariates by default."""
+    return LocationScale(learner, spread=None, scale="raw", n_bins=n_bins)
+
+
+@attrs.frozen(eq=False)
+class _Line:
+    """A model's predictions, recalibrated by a straight line."""
+
+    intercept: float
+    slope: float
+    model: Fitted | None = None
+
+    @classmethod
+    def through(cls, fitted: Floats, response: Floats, weights: Floats) -> "_Line":
+        centered = center(fitted, weights)
+        slope = mean(centered * response, weights) / (mean(centered**2, weights) + 1e-12)
+        slope = np.clip(slope, 0, 1.5)
+        return cls(float(mean(response - slope * fitted, weights)), float(slope))
+
+    def apply(self, fitted: Floats) -> Floats:
+        return self.intercept + self.slope * fitted
+
+    def __call__(self, covariates: Floats) -> Floats:
+        assert self.model is not None
+        return self.apply(predict(self.model, covariates))
+
+
+@attrs.frozen(eq=False)
+class _Probit:
+    bins: Bins
+    cuts: Floats
+    noise: float
+    power: float
+    location: _Regression
+    relative: _Regression | None
+
+    def __call__(self, covariates: Floats) -> Floats:
+        scale = np.full(len(covariates), self.noise)
+        if self.relative is not None:
+            scale *= np.clip(self.relative(covariates), *_SCALE_RANGE) ** self.power
+        return normalized(_probabilities(self.cuts, self.location(covariates), scale), self.bins)
+
+
+def _probabilities(cuts: Floats, location: Floats, scale: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    below = np.empty((len(location), len(cuts) + 2))
+    below[:, 0], below[:, -1] = 0, 1
+    below[:, 1:-1] = ndtr((cuts - location[:, None]) / scale[:, None])
+    return np.diff(below, axis=1)
+
+
+def _normal_scores(sample: Sample) -> Floats:
+    """The mean of a standard normal over each distinct dose's share of the distribution."""
+    from scipy.special import ndtri
+
+    index = np.unique(sample.dose, return_inverse=True)[1]
+    mass = np.bincount(index, sample.weights) / sample.weights.sum()
+    edges = np.clip(np.concatenate([[0], np.cumsum(mass[:-1]), [1]]), 0, 1)
+    height = np.exp(-(ndtri(edges) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return np.asarray(np.clip(-np.diff(height) / mass, -6, 6)[index])
+
+
+def _calibrate(
+    bins: Bins, sample: Sample, latent: Floats, location: Floats, relative: Floats
+) -> tuple[float, float, Floats]:
+    """The noise, the power to which the relative spread is raised, and the cutpoints.
+
+    Ties hide part of the noise, and most of it in rows that are likely to be tied. Taking that for
+    a small spread would make their other doses seem impossible. So with many ties, the noise and
+    the power are the likeliest ones.
+    """
+    from scipy.special import ndtr
+
+    few = slice(None, None, 1 + len(sample) // _SUMMARY_ROWS)
+    middles, weights, index = location[few], sample.weights[few], bins.index(sample.dose[few])
+
+    def typical(power: float) -> float:
+        return max(float(spread((latent - location) / relative**power, sample.weights)), 1e-3)
+
+    def cutpoints(scale: Floats) -> Floats:
+        ends = np.quantile(middles - 4 * scale, 0.01), np.quantile(middles + 4 * scale, 0.99)
+        knots = np.linspace(*ends, 60)
+        below = mean(ndtr((knots - middles[:, None]) / scale[:, None]), weights)
+        return np.interp(bins.edges[1:-1], below, knots)
+
+    def likelihood(choice: tuple[float, float]) -> float:
+        scale = choice[0] * relative[few] ** choice[1]
+        found = _probabilities(cutpoints(scale), middles, scale)
+        return float(weights @ np.log(found[np.arange(len(index)), index] + 1e-6))
+
+    noise, power = typical(1), 1.0
+    if bins.mass.max() > 0.15:
+        starts = {power: noise, 0.5: typical(0.5), 0.0: typical(0.0)}
+        choices = [(start * 1.2**k, p) for p, start in starts.items() for k in range(-5, 7)]
+        noise, power = max(choices, key=likelihood)
+    return noise, power, cutpoints(noise * relative[few] ** power)

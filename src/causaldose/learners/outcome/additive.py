@@ -1,0 +1,176 @@
+"""`glm` and `spline`: self-tuning ridge regressions on products of one-variable functions."""
+
+import attrs
+import numpy as np
+
+from causaldose.learners.outcome.atoms import Atoms, Lines
+from causaldose.learners.outcome.constant import Constant
+from causaldose.learners.outcome.design import Design, Model, Term, as_variables
+from causaldose.plugin import Floats, Ints, OutcomeModel, Sample, options
+
+_MAX_SCREENED = 60  # variables that are tried for bends and products
+_MAX_PAIRS = 10
+_SCREENING_ROWS = 20_000
+
+
+@attrs.frozen(kw_only=True)
+class Glm:
+    """A linear (logistic, for a binary outcome) model with a light, self-tuning ridge penalty."""
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
+        """Fit main effects only."""
+        if np.ptp(sample.outcome) == 0:
+            return Constant(float(sample.outcome[0]))
+        variables = as_variables(sample.dose, sample.covariates)
+        return Design(Lines.of(variables), variables).fit(_linear_terms(len(variables)), sample)
+
+
+@attrs.frozen(kw_only=True)
+class Spline:
+    """Additive splines, dose x covariate terms and screened pairs, each with its own smoothing.
+
+    Parameters
+    ----------
+    n_bends
+        Nonlinear functions a variable; by default from 5 to 12, growing with the rows.
+    interactions
+        Whether to include products of variables.
+    """
+
+    n_bends: int | None = attrs.field(default=None, validator=options.count(2, 50, also=[None]))
+    interactions: bool = attrs.field(default=True, validator=attrs.validators.instance_of(bool))
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
+        """Fit the additive part, then add the pairs that its residuals call for."""
+        if np.ptp(sample.outcome) == 0:
+            return Constant(float(sample.outcome[0]))
+        rows = _Rows.of(sample, self.n_bends)
+        if len(rows.atoms.bent) > rows.affordable:
+            linear = rows.design.fit(_linear_terms(len(rows.variables)), sample)
+            rows = rows.bending(_screen_bends(rows, rows.residual(linear, sample.outcome)))
+        atoms, crossed, terms = rows.atoms, rows.crossed, rows.additive_terms
+        if not self.interactions or len(crossed) < 2:
+            return rows.design.fit(terms, sample)
+        if crossed[0] == 0:
+            terms.append([(atoms.tamed[0], atom) for atom in atoms.tamed[crossed[1:]]])
+        model = rows.design.fit(terms, sample)
+        pairs = _screen_pairs(atoms, crossed, rows.values, rows.residual(model, sample.outcome))
+        return rows.design.fit(terms + pairs, sample) if pairs else model
+
+
+def can_fit_together(learner: object, sample: Sample) -> bool:
+    """Whether `learner` is a spline whose candidate terms do not depend on the outcome."""
+    additive = type(learner) is Spline and not learner.interactions
+    return additive and sample.covariates.shape[1] < _MAX_SCREENED
+
+
+def fit_together(spline: Spline, sample: Sample, outcomes: Floats) -> Model:
+    """What `spline.fit` gives for each of k real outcomes, shape (k, n), from one design."""
+    rows = _Rows.of(sample, spline.n_bends)
+    used = None
+    if len(rows.atoms.bent) > rows.affordable:
+        linear = rows.design.fit_each(_linear_terms(len(rows.variables)), outcomes, sample.weights)
+        kept = [_screen_bends(rows, residual) for residual in rows.residual(linear, outcomes)]
+        union = np.unique(kept)
+        rows = rows.bending(union)
+        used = np.array([[True, True, *np.isin(union, places)] for places in kept])
+    return rows.design.fit_each(rows.additive_terms, outcomes, sample.weights, used)
+
+
+@attrs.frozen(eq=False)
+class _Rows:
+    """A spline's training rows. Terms are screened on a `few`, where the atoms have `values`."""
+
+    variables: Floats
+    weights: Floats
+    few: slice
+    crossed: Ints
+    atoms: Atoms
+    values: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, n_bends: int | None) -> "_Rows":
+        variables = as_variables(sample.dose, sample.covariates)
+        few = slice(None, None, 1 + len(sample) // _SCREENING_ROWS)
+        some = np.ascontiguousarray(variables[:, few])
+        ranked = _by_relevance(some.T, sample.outcome[few])
+        low, high = variables.min(axis=1), variables.max(axis=1)
+        many_valued = ((some > low[:, None]) & (some < high[:, None])).any(axis=1)
+        bent, crossed = (
+            np.sort(ranked[able[ranked]][:_MAX_SCREENED]) for able in (many_valued, high > low)
+        )
+        n_bends = n_bends or min(max(round(1.3 * len(sample) ** 0.25), 5), 12)
+        atoms = Atoms.of(variables, bent, n_bends)
+        return cls(variables, sample.weights, few, crossed, atoms, atoms(some))
+
+    @property
+    def affordable(self) -> int:
+        """How many variables may bend."""
+        return min(max(len(self.weights) // 50, 8), 30)
+
+    @property
+    def design(self) -> Design:
+        return Design(self.atoms, self.variables, self.values if self.few.step == 1 else None)
+
+    @property
+    def additive_terms(self) -> list[Term]:
+        bends = [[(0, atom) for atom in atoms] for atoms in self.atoms.bends.tolist()]
+        return _linear_terms(len(self.variables)) + bends
+
+    def bending(self, kept: Ints) -> "_Rows":
+        bends = self.atoms.bends
+        values = self.values[np.concatenate([np.arange(bends[0, 0]), bends[kept].ravel()])]
+        return attrs.evolve(self, atoms=self.atoms.bending(kept), values=values)
+
+    def residual(self, model: Model, outcome: Floats) -> Floats:
+        return self.weights[self.few] * (outcome[..., self.few] - model.from_atoms(self.values))
+
+
+def _linear_terms(n_variables: int) -> list[Term]:
+    """The intercept with the dose, unpenalized, then the covariates."""
+    return [[(0, 0), (0, 1)], [(0, 1 + variable) for variable in range(1, n_variables)]]
+
+
+def _by_relevance(variables: Floats, outcome: Floats) -> Ints:
+    """The dose, then the covariates by their linear and quadratic correlation with the outcome."""
+    if variables.shape[1] <= _MAX_SCREENED:
+        return np.arange(variables.shape[1])
+    centered = variables - variables.mean(axis=0)
+    squares = centered**2 - centered.var(axis=0)
+    response = outcome - outcome.mean()
+    strength = sum((response @ x) ** 2 / ((x**2).sum(axis=0) + 1e-300) for x in (centered, squares))
+    return np.concatenate([[0], 1 + np.argsort(-np.asarray(strength)[1:], kind="stable")])
+
+
+def _screen_bends(rows: _Rows, residual: Floats) -> Ints:
+    """The places in `bent` of the dose, and of the covariates whose bends explain the most."""
+    strength = ((rows.values @ residual)[rows.atoms.bends] ** 2).sum(axis=1)
+    strength[rows.atoms.bent == 0] = np.inf
+    return np.sort(np.argsort(-strength, kind="stable")[: rows.affordable])
+
+
+def _screen_pairs(atoms: Atoms, crossed: Ints, values: Floats, residual: Floats) -> list[Term]:
+    """Terms for each pair of variables whose products explain more than chance would."""
+    bends = atoms.bends[(atoms.bent[:, None] == crossed).any(axis=1)]
+    tried = np.concatenate([atoms.tamed[crossed], bends[:, 0]])
+    values, owners = values[tried], atoms.owners
+    values -= values.mean(axis=1, keepdims=True)
+    squares = values**2
+    # Half robust and half pooled: the robust variance alone hides a strong interaction.
+    variance = (squares * (residual**2 + np.mean(residual**2)) / 2) @ squares.T
+    strength = ((values * residual) @ values.T) ** 2 / (variance + 1e-12 * variance.max() + 1e-300)
+    first, second = np.nonzero(owners[tried][:, None] < owners[tried])
+    strength = strength[first, second]
+    passing = np.flatnonzero(strength > 2 * np.log(len(strength) + 10))
+    best: dict[tuple[int, int], tuple[int, int]] = {}
+    for index in passing[np.argsort(-strength[passing], kind="stable")]:
+        a, b = tried[first[index]], tried[second[index]]
+        best.setdefault((owners[a], owners[b]), (a, b))
+
+    def smooth(variable: int) -> list[int]:
+        return [atoms.tamed[variable], *atoms.bends[atoms.bent == variable, :3].ravel()]
+
+    terms: list[Term] = []
+    for (one, other), strongest in list(best.items())[:_MAX_PAIRS]:
+        terms += [[strongest], [(a, b) for a in smooth(one) for b in smooth(other)]]
+    return terms

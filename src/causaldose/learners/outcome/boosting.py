@@ -1,0 +1,151 @@
+"""Gradient-boosted trees, by LightGBM."""
+
+from numbers import Integral
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.learners.outcome.constant import Constant
+from causaldose.learners.outcome.ridge import inverse_link
+from causaldose.learners.outcome.trees import Trees
+from causaldose.plugin import (
+    Floats,
+    OptionError,
+    OutcomeModel,
+    PluginError,
+    Sample,
+    mean,
+    options,
+    spread,
+    suggest,
+)
+
+_OBJECTIVES = {"gaussian": "regression", "binomial": "binary", "poisson": "poisson"}
+# A trained booster keeps 35 bytes a row. From here, that is worth the time to copy out its trees.
+_MANY_ROWS = 50_000
+
+
+@attrs.frozen(kw_only=True)
+class LightGbm:
+    """Gradient-boosted trees, sized to the data.
+
+    Parameters
+    ----------
+    n_estimators, num_leaves
+        Trees, and leaves a tree. By default both grow with the rows.
+    learning_rate
+        Shrinkage of each tree.
+    params
+        Any LightGBM parameters or their aliases, as a dict. They override those above.
+    """
+
+    n_estimators: int | None = attrs.field(default=None, validator=options.count(also=[None]))
+    num_leaves: int | None = attrs.field(default=None, validator=options.count(2, also=[None]))
+    learning_rate: float = attrs.field(default=0.15, validator=options.number(0, open_=True))
+    params: dict[str, Any] | None = attrs.field(
+        default=None, validator=attrs.validators.optional(attrs.validators.instance_of(dict))
+    )
+
+    def __attrs_post_init__(self) -> None:
+        _by_main_name(self.params)
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
+        """Boost on standardized data, so that units cannot change a split."""
+        outcome, weights, n = sample.outcome, sample.weights, len(sample)
+        level = float(mean(outcome, weights))
+        if np.ptp(outcome) == 0 or not (
+            np.ptp(sample.dose) or np.ptp(sample.covariates, axis=0).any()
+        ):
+            return Constant(level)
+        lightgbm = _import_lightgbm()
+        offset, scale = 0.0, level if sample.family == "poisson" else 1.0
+        if sample.family == "gaussian":
+            offset, scale = level, float(spread(outcome, weights))
+        params = {
+            "objective": _OBJECTIVES[sample.family],
+            "learning_rate": self.learning_rate,
+            "num_leaves": self.num_leaves or int(np.clip(n**0.5 / 4, 4, 24)),
+            "min_data_in_leaf": int(np.clip(n**0.5 / 2, 3, 100)),
+            "lambda_l2": 3.0,
+            "max_bin": 63,
+            "feature_pre_filter": False,
+            "seed": int(rng.integers(2**31 - 1)),
+            "num_threads": 1,
+            "deterministic": True,
+            "force_col_wise": True,
+            "verbosity": -1,
+            "metric": "None",
+            **_by_main_name(self.params),
+        }
+        n_trees = params.pop("num_iterations", self.n_estimators)
+        # `params` can change what a tree means, as linear leaves do. Then only LightGBM reads them.
+        kind = _Model if self.params else _PlainModel
+        low, span = float(sample.dose.min()), float(np.ptp(sample.dose)) or 1.0
+        model = kind(None, low, span, offset, scale, sample.family)
+        features = model.features(sample.dose, sample.covariates)
+        data = lightgbm.Dataset(features, (outcome - offset) / scale, weight=weights, params=params)
+        booster = lightgbm.Booster(params, data)
+        for _ in range(n_trees or int(np.clip(9 * n**0.25, 25, 100))):
+            booster.update()
+        if n > _MANY_ROWS:
+            booster = lightgbm.Booster(model_str=booster.model_to_string())
+        return attrs.evolve(model, booster=booster.free_dataset())
+
+
+@attrs.frozen(eq=False)
+class _Model:
+    booster: Any
+    dose_low: float
+    dose_span: float
+    offset: float
+    scale: float
+    family: str
+
+    def steps(self, dose: Floats) -> Floats:
+        # Whole numbers for the dose: a value halfway between two others must round one way.
+        return np.asarray(np.floor((dose - self.dose_low) / self.dose_span * 2**30 * np.pi + 0.5))
+
+    def features(self, dose: Floats, covariates: Floats) -> Floats:
+        return np.column_stack([self.steps(dose), covariates])
+
+    def predict(self, dose: Floats, covariates: Floats) -> Floats:
+        predictions = self.booster.predict(self.features(dose, covariates), num_threads=1)
+        return np.asarray(self.offset + self.scale * predictions)
+
+
+@attrs.frozen(eq=False)
+class _PlainModel(_Model):
+    def predict_grid(self, doses: Floats, covariates: Floats) -> Floats:
+        linear = Trees.parse(self.booster.model_to_string()).on_grid(self.steps(doses), covariates)
+        return self.offset + self.scale * inverse_link(linear, self.family)
+
+
+def _by_main_name(params: dict[str, Any] | None) -> dict[str, Any]:
+    """LightGBM ignores an unknown name, and an alias where the main name has a value too."""
+    if not params:
+        return {}
+    table = _import_lightgbm().basic._ConfigAliases._get_all_param_aliases()
+    main = {alias: name for name, aliases in table.items() for alias in aliases}
+    given: dict[str, str] = {}
+    for key, value in params.items():
+        if key not in main:
+            raise OptionError(f"LightGBM has no parameter {key!r}.{suggest(str(key), main)}")
+        if (other := given.setdefault(main[key], key)) != key:
+            raise OptionError(f"{other!r} and {key!r} are one LightGBM parameter. Give only one.")
+        if main[key] == "num_iterations" and not (isinstance(value, Integral) and int(value) > 0):
+            raise OptionError(f"{key} must be a positive whole number, not {value!r}.")
+        if main[key] == "early_stopping_round" and value:
+            raise OptionError(f"{key} needs held-out rows, and there are none. Set n_estimators.")
+    return {name: params[key] for name, key in given.items()}
+
+
+def _import_lightgbm() -> Any:
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:
+        raise PluginError(
+            f"LightGBM could not be imported ({error}). It needs the OpenMP runtime: libomp on "
+            "macOS (brew install libomp), libgomp on Linux (apt-get install libgomp1)."
+        ) from error
+    return lightgbm

@@ -1,0 +1,87 @@
+"""The Super Learner for the outcome."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.learners.stacking import as_library, inner_splits, out_of_fold, prune
+from causaldose.plugin import (
+    Component,
+    Fitted,
+    Floats,
+    Ints,
+    LibraryScore,
+    OutcomeModel,
+    Runner,
+    Sample,
+    Split,
+    fit_folds,
+    mean,
+)
+
+
+def _library(specs: object) -> tuple[Component[Any], ...]:
+    return as_library("outcome-learner", specs)
+
+
+@attrs.frozen
+class OutcomeStack:
+    """A Super Learner: the convex combination of a library with the least out-of-fold error.
+
+    Parameters
+    ----------
+    library
+        Outcome learners, as names or objects.
+    """
+
+    library: tuple[Component[Any], ...] = attrs.field(
+        default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm"),
+        converter=_library,
+    )
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
+        """Choose the weights by five folds of its own, then refit the members on every row."""
+        library = self.fit_folds(sample, inner_splits(sample, rng), rng, Runner())[0].library
+        pairs = zip(self.library, library, strict=True)
+        return _Model(
+            [(Fitted.of(m, sample, rng), s.weight) for m, s in pairs if s.weight], library
+        )
+
+    def fit_folds(
+        self, sample: Sample, splits: Sequence[Split], rng: np.random.Generator, run: Runner
+    ) -> list["_Model"]:
+        """Choose one set of weights from the cross-fitting's own held-out predictions."""
+        from scipy.optimize import nnls
+
+        def residual(model: Fitted, rows: Ints) -> Floats:
+            return sample.outcome[rows] - model.at(sample.dose[rows], sample.covariates[rows])
+
+        models = [fit_folds(member, sample, splits, rng, run) for member in self.library]
+        residuals = np.column_stack([out_of_fold(m, splits, residual, run) for m in models])
+        losses = mean(residuals**2, sample.weights)
+        # Non-negative least squares with one row for the sum finds the best point of the simplex.
+        scaled = residuals * np.sqrt(sample.weights / len(sample) / (losses.min() or 1))[:, None]
+        system = np.vstack([np.linalg.qr(scaled, mode="r"), np.ones(len(models))])
+        weights = prune(nnls(system, np.eye(len(system))[-1], maxiter=1_000)[0])
+        library = tuple(
+            LibraryScore(member.label, float(loss), float(weight))
+            for member, loss, weight in zip(self.library, losses, weights, strict=True)
+        )
+        return [
+            _Model([(m, float(w)) for m, w in zip(fold, weights, strict=True) if w], library)
+            for fold in zip(*models, strict=True)
+        ]
+
+
+@attrs.frozen(eq=False)
+class _Model:
+    members: list[tuple[Fitted, float]]
+    library: tuple[LibraryScore, ...]
+
+    def predict(self, dose: Floats, covariates: Floats) -> Floats:
+        return np.asarray(sum(w * model.at(dose, covariates) for model, w in self.members))
+
+    def predict_grid(self, doses: Floats, covariates: Floats) -> Floats:
+        return np.asarray(sum(w * model.on_grid(doses, covariates) for model, w in self.members))

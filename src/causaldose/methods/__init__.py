@@ -1,0 +1,1 @@
+"""The built-in tests and bands, and their parts."""

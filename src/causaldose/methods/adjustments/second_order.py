@@ -1,0 +1,76 @@
+"""The second-order correction.
+
+The scores' bias is the product of the two models' errors. Under the true ratio, r h(A) cannot be
+predicted from the covariates, so whatever a smoother K does predict of it is the ratio's error.
+Weighting the residuals by (I - K) r h(A) in place of r h(A) leaves only the product of the errors
+that K misses too. Those weights serve as instruments for a few polynomials of the dose, which
+restores their scale.
+"""
+
+import attrs
+import numpy as np
+
+from causaldose.methods.adjustments.balance import rank_polynomials
+from causaldose.plugin import CannotAdjust, Nuisances, covariate_smoother, cross_moment
+
+_MOST_LEVERAGE = 0.5  # beyond it, one unit would decide the variance
+
+
+@attrs.frozen
+class SecondOrder:
+    """Remove from the residuals the confounding that both models left, by a smoother."""
+
+    def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
+        """Move the regression so that the usual formulas give the corrected scores."""
+        sample, weights = nuisances.sample, nuisances.sample.weights
+        if nuisances.known:
+            raise CannotAdjust(f"the {min(nuisances.known)} was given as known")
+        if sample.fixed_effects is not None:
+            raise CannotAdjust("the regression on the fixed effects takes its place")
+        if not sample.covariates.size:
+            raise CannotAdjust("there are no covariates")
+        if np.isinf(nuisances.ratio).any():
+            raise CannotAdjust("some ratios are infinite")
+        smoother = covariate_smoother(sample)
+        on_grid = rank_polynomials(sample, nuisances.grid)[:, 1:]
+        powers = nuisances.grid.interpolate(on_grid.T).T
+        sizes, vectors = np.linalg.eigh(cross_moment(powers, powers, weights))
+        whitening = vectors[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])
+        on_grid, powers = on_grid @ whitening, powers @ whitening
+
+        # With the sampling weights inside, K need not see them, and so cannot see the outcome.
+        precision = sample.precision
+        instruments = smoother.residuals((weights / precision * nuisances.ratio)[:, None] * powers)
+        instruments *= precision[:, None]
+        instruments[~sample.seen] = 0
+        strength = powers.T @ instruments / weights.sum()
+        if np.linalg.svd(strength, compute_uv=False)[-1] < 1e-6:
+            raise CannotAdjust("the covariates determine some doses exactly")
+        pull = instruments @ np.linalg.inv(strength)
+        residual = sample.outcome - nuisances.regression
+        coefficients = residual @ pull / weights.sum()
+        residual = residual - powers @ coefficients
+        smoothed = smoother.residuals(residual)
+
+        # K also fits this share of each row's own noise, which belongs in its residual.
+        kept = smoothed / (1 - smoother.share)
+        shift = residual - kept
+        if sample.observed is not None:
+            # Rows without an outcome share the shift that the others' ratios stand in for.
+            shift[~sample.observed] = 0
+            owed = (weights * (nuisances.ratio - 1)) @ shift
+            shift[~sample.observed] = owed / weights[~sample.observed].sum()
+        leverage = np.einsum("ij,ij->i", pull, smoother.residuals(powers)) / weights.sum()
+        # A row or cluster that pulls hard on the polynomials shrinks its own residual. Their noise
+        # makes up for that on average, where the test adds the doses' own part.
+        left = 1 - np.clip(np.bincount(sample.units, leverage), 0, _MOST_LEVERAGE)
+        noise = smoother.restored(smoothed) * np.sqrt(left.mean() / left)[sample.units]
+        pull *= (noise / weights)[:, None]
+        pull -= (nuisances.ratio * kept)[:, None] * powers
+        details = {**nuisances.details, "smoother_share": smoother.share}
+        del smoother, instruments, powers  # larger than the two grids that take their place
+        outcome_grid = nuisances.outcome_grid + on_grid @ coefficients
+        outcome_grid += shift[:, None]
+        return attrs.evolve(
+            nuisances, outcome_grid=outcome_grid, curve_influence=pull @ on_grid.T, details=details
+        )

@@ -1,0 +1,170 @@
+"""A smoothing spline through the curve's scores, with the makings of its noise and its bias."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.plugin import Curves, Floats, Inquiry, Spectrum, by_unit, cross_moment, mean
+
+_LEAST_RATIO = 1e-3  # a ratio of 0 must not leave a dose with no weight at all
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class CurveSpline:
+    """The curve in K coordinates, from smooth to rough, of which a spline keeps a share each.
+
+    The first coordinate is the curve's level. P counts a constant and the functions of `curves`.
+
+    Attributes
+    ----------
+    means, transform
+        The coordinates' functions are ([1, curves] - means) @ transform; shapes (P,) and (P, K).
+    average
+        The P functions' mean over the observed doses, shape (P,).
+    projection
+        The coordinates of each of the P functions, shape (K, P).
+    roughness, coordinates
+        s and z: each coordinate's roughness and its unpenalized estimate, shape (K,).
+    covariances
+        Two estimates of z's covariance, shape (2, K, K): the sandwich, and the one that a constant
+        residual variance would give. The second speaks where few rows, or no events, are seen.
+    influence, fitted
+        z's influence values, and the coordinates' functions at the observed doses, shape (n, K).
+    """
+
+    curves: Curves
+    means: Floats
+    transform: Floats
+    average: Floats
+    projection: Floats
+    roughness: Floats
+    coordinates: Floats
+    covariances: Floats
+    influence: Floats
+    fitted: Floats
+    details: dict[str, Any]
+
+    @classmethod
+    def of(cls, inquiry: Inquiry) -> "CurveSpline":
+        """Regress on the dose with the density ratio as the weight.
+
+        Rare doses mostly go to rows whose ratio is small. Their residuals would correct only a
+        part of the regression's error, were the ratios not rescaled to average 1 at every dose.
+        """
+        nuisances, sample = inquiry.nuisances, inquiry.nuisances.sample
+        weights, ratio = sample.weights, np.maximum(nuisances.ratio, _LEAST_RATIO)
+        curves = Curves.default(sample.dose)
+        basis = curves(sample.dose)
+        plain, means = mean(basis, weights), mean(basis, weights * ratio)
+        scores = inquiry.scores(basis)
+        basis -= means
+        covariance = cross_moment(basis, basis, weights * ratio)
+        spectrum = Spectrum.of(covariance, curves.penalty)
+        spectrum = Spectrum(_oriented(spectrum), spectrum.roughness)
+        transform = np.pad(spectrum.transform, (1, 0))
+        transform[0, 0] = 1
+        fitted = np.ones((len(sample), transform.shape[1]))
+        np.matmul(basis, spectrum.transform, out=fitted[:, 1:])
+        del basis  # arrays of this size set a large analysis's peak memory
+
+        # The scores are of [1, centered functions]; this takes them to the coordinates' functions.
+        recenter = transform.copy()
+        recenter[0, 1:] = (plain - means) @ spectrum.transform
+        level, mass = mean(nuisances.curve, weights), mean(ratio, weights)
+        estimates = np.append(mean(nuisances.pseudo_outcome, weights) - level, scores.estimate)
+        reweighting = (weights * (ratio - 1) * (nuisances.curve - level)) @ fitted / weights.sum()
+        coordinates = (estimates @ recenter + reweighting) / mass
+        coordinates[0] += level
+
+        influence, details = scores.influence @ (recenter[1:] / mass), dict(scores.details)
+        del scores
+        influence += nuisances.influence(fitted[:, :1]) * (recenter[0] / mass)
+        units, squares = by_unit(influence, sample), (weights * ratio / (weights @ ratio)) ** 2
+        squares /= sample.precision
+        seen = weights * sample.seen
+        copies = sample.n_imputations
+        errors = sample.precision * (sample.outcome - nuisances.regression) ** 2
+        residual = copies * mean(errors, seen)
+        pooled = cross_moment(fitted, fitted, squares) * squares.sum() * residual
+        rounding = 1e-20 * np.var(sample.outcome) * np.eye(len(pooled))
+        projection = np.pad(spectrum.transform.T @ covariance, (1, 0))
+        projection[0, 0] = 1
+        return cls(
+            curves=curves,
+            means=np.append(0, means),
+            transform=transform,
+            average=np.append(1, plain - means),
+            projection=projection,
+            roughness=np.append(0, spectrum.roughness),
+            coordinates=coordinates,
+            covariances=np.array([units.T @ units / len(units) ** 2, pooled + rounding]),
+            influence=influence,
+            fitted=fitted,
+            details=details,
+        )
+
+    @property
+    def variances(self) -> Floats:
+        """v, the larger of each coordinate's two variances, shape (K,)."""
+        return np.asarray(np.diagonal(self.covariances, axis1=1, axis2=2).max(axis=0))
+
+    @property
+    def greatest_roughness(self) -> float:
+        """Ten times the largest nu that any one coordinate suggests. It binds if doses are few."""
+        return float(10 * (self.roughness * (self.coordinates**2 + self.variances)).max())
+
+    def values(self, doses: Floats) -> Floats:
+        """The P functions at each dose, shape (m, P)."""
+        return np.column_stack([np.ones(len(doses)), self.curves(doses)]) - self.means
+
+    def slopes(self, doses: Floats) -> Floats:
+        """Their derivatives."""
+        return np.column_stack([np.zeros(len(doses)), self.curves.slope(doses)])
+
+    def plausible_roughness(self) -> float:
+        """nu's posterior median, if z is N(0, v + nu / s) and the prior is flat in sqrt(nu).
+
+        Unlike the likeliest nu it is never 0, and it moves smoothly with the data.
+        """
+        bent = self.roughness > 0
+        if not bent.any():
+            return 0.0
+        s, z, v = self.roughness[bent], self.coordinates[bent], self.variances[bent]
+        logs = np.linspace(np.log(1e-4 * (s * v).min()), np.log(self.greatest_roughness), 400)
+        total = v + np.exp(logs)[:, None] / s
+        density = (logs - (np.log(total) + z**2 / total).sum(axis=1)) / 2
+        mass = np.exp(density - density.max())
+        return float(np.exp(np.interp(mass.sum() / 2, np.cumsum(mass) - mass / 2, logs)))
+
+    def shrinkage(self, nu: float) -> Floats:
+        """The share of each coordinate that the spline for `nu` keeps, shape (K,)."""
+        return np.asarray(1 / (1 + self.roughness * self.variances / (nu or 1)))
+
+    def loadings(self, rows: Floats, nu: float) -> tuple[Floats, Floats]:
+        """What the spline for `nu` makes of m functionals, given on the P functions.
+
+        Returns their weights on z, shape (m, K), and their bias under each of a set of
+        orthogonal curves of roughness 1. A row's norm is the worst bias under any such curve.
+        """
+        weights = rows @ self.transform * self.shrinkage(nu)
+        penalty = np.append(0, self.curves.penalty)
+        bias = (weights @ self.projection - rows)[:, penalty > 0] / np.sqrt(penalty[penalty > 0])
+        return weights, bias
+
+    def variance(self, weights: Floats) -> Floats:
+        """The larger of the two variances of each row of `weights` times z, shape (m,)."""
+        return np.asarray((weights @ self.covariances * weights).sum(axis=2).max(axis=0))
+
+
+def _oriented(spectrum: Spectrum) -> Floats:
+    """The transform, with each sign and the unpenalized functions' rotation fixed by one rule.
+
+    An eigensolver leaves those to rounding, so a change of units would change the draws.
+    """
+    transform, free = spectrum.transform.copy(), spectrum.roughness == 0
+    probes = np.cos(np.outer(np.arange(1, len(transform) + 1), np.arange(1, free.sum() + 2)))
+    transform *= np.where(probes[:, -1] @ transform < 0, -1, 1)
+    rotation, triangle = np.linalg.qr(transform[:, free].T @ probes[:, :-1])
+    transform[:, free] = transform[:, free] @ rotation * np.where(np.diag(triangle) < 0, -1, 1)
+    return transform

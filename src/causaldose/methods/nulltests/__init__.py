@@ -1,0 +1,1 @@
+"""The supremum test, under each null."""

@@ -1,0 +1,32 @@
+"""Whether the dose changes anyone's mean outcome."""
+
+import attrs
+import numpy as np
+
+from causaldose.methods.classes.adaptive import Adaptive
+from causaldose.methods.nulltests.calibrated import supremum_of
+from causaldose.plugin import Combination, Decision, Design, Inquiry, quadratic_space, spread
+
+
+def any_effect(inquiry: Inquiry) -> Decision:
+    """The supremum test on the conditional scores."""
+    family = inquiry.function_class
+    if isinstance(family.value, Adaptive):
+        family = attrs.evolve(family, value=_FromTheLine(family.value))
+    return supremum_of(
+        attrs.evolve(inquiry, function_class=family),
+        inquiry.nuisances.pseudo_outcome,
+        lambda functions, _: inquiry.conditional_scores(functions),
+    )
+
+
+@attrs.frozen
+class _FromTheLine:
+    """The ladder with the straight line below it, which brings it near a regression's power."""
+
+    ladder: Adaptive
+
+    def prepare(self, design: Design) -> Combination:
+        line = design.residualize(design.dose) / spread(design.dose, design.weights)
+        lowest = quadratic_space(line[:, None], np.eye(1), name="straight line")
+        return Combination(members=[lowest, *self.ladder.prepare(design).members])

@@ -1,0 +1,123 @@
+"""A fit's file: an uncompressed zip of one JSON document and its arrays. It holds no pickle.
+
+Values are written field by field and read by their annotations, so a new field needs no code here.
+"""
+
+import functools
+import io
+import json
+import math
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+import attrs
+import numpy as np
+from numpy.lib import format as npy
+
+from causaldose.core.component import Component
+from causaldose.core.errors import DataError
+from causaldose.core.limits import MAX_GRID_CELLS
+from causaldose.data.index import RowLabels
+from causaldose.numerics.arrays import Floats, Ints
+from causaldose.report.kinds import FIT_DOCUMENT
+from causaldose.storage.components import Absent
+from causaldose.storage.typed_json import Builder, Damaged, format_version
+
+FIT_VERSION = 1
+_ARRAY = "$array"
+_MAX_DOCUMENT_BYTES = 2**30  # text labels for tens of millions of rows
+_MAX_ARRAY_BYTES = 8 * MAX_GRID_CELLS + 4096  # the largest that a fit can hold, with its header
+_FOREIGN = "It is not a saved fit. Give a file from `fit.save()`; `load_result` opens an analysis."
+
+
+def pack(value: Any) -> bytes:
+    """The file's content. The same value gives the same bytes."""
+    arrays: list[Any] = []
+
+    def flat(part: Any) -> Any:
+        if isinstance(part, Component):
+            part = attrs.evolve(part, value=Absent.of(part))
+        if isinstance(part, RowLabels):
+            part = part.to_parts()
+        if attrs.has(type(part)):
+            part = {f.alias: getattr(part, f.name) for f in attrs.fields(type(part)) if f.init}
+        if isinstance(part, Mapping):
+            return {key: flat(item) for key, item in part.items()}
+        if isinstance(part, tuple | list | frozenset):
+            return [flat(x) for x in (sorted(part) if isinstance(part, frozenset) else part)]
+        if isinstance(part, np.ndarray):
+            arrays.append(part)
+            return {_ARRAY: len(arrays) - 1}
+        return part.item() if isinstance(part, np.generic) else part
+
+    document = json.dumps({"format_version": FIT_VERSION, "fit": flat(value)})
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(FIT_DOCUMENT), document)
+        for number, array in enumerate(arrays):
+            with archive.open(zipfile.ZipInfo(f"{number}.npy"), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def unpack(kind: Any, path: Path) -> Any:
+    """The value that `pack` wrote. It takes memory in proportion to the file's own size."""
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            raise DataError(_FOREIGN)
+        with zipfile.ZipFile(file) as archive:
+            _check_members(archive, path.stat().st_size)
+            text = archive.read(FIT_DOCUMENT)
+            if format_version(json.loads(text), FIT_VERSION) is None:
+                raise Damaged("format_version")
+            read = functools.cache(functools.partial(_read_array, archive))
+            content = json.loads(text, object_hook=lambda x: read(x[_ARRAY]) if _ARRAY in x else x)
+
+    special = {
+        get_origin(Floats): _typed_array,
+        Component: _component,
+        RowLabels: lambda _, value, where: RowLabels.from_parts(value),
+    }
+    return Builder(special=special, internal=True).build(kind, content.get("fit"))
+
+
+def _component(_: Any, value: Any, where: str) -> Any:
+    found = Builder(given={attrs.fields(Component).value.type: None}).build(Component, value, where)
+    return attrs.evolve(found, value=Builder().build(Absent, value.get("value"), where))
+
+
+def _check_members(archive: zipfile.ZipFile, size: int) -> None:
+    members = archive.infolist()
+    if FIT_DOCUMENT not in archive.namelist():
+        raise DataError(_FOREIGN)
+    if any(x.compress_type != zipfile.ZIP_STORED or x.flag_bits & 1 for x in members):
+        raise DataError("It was packed again, with compression or a password. Give the original.")
+    if sum(x.file_size for x in members) > size or any(
+        x.file_size > (_MAX_DOCUMENT_BYTES if x.filename == FIT_DOCUMENT else _MAX_ARRAY_BYTES)
+        for x in members
+    ):
+        raise DataError("It claims to hold more than such a file can. Save the fit again.")
+
+
+def _read_array(archive: zipfile.ZipFile, number: int) -> Any:
+    """numpy would allocate whatever the header claims, so that is checked first."""
+    info = archive.getinfo(f"{number}.npy")
+    with archive.open(info) as member:
+        npy.read_magic(member)  # type: ignore[no-untyped-call, unused-ignore]
+        shape, _, dtype = npy.read_array_header_1_0(member)  # type: ignore[no-untyped-call, unused-ignore]
+        size = member.tell() + math.prod(shape) * dtype.itemsize
+    if dtype.kind not in "biufcmM" or size != info.file_size:
+        raise Damaged(info.filename)
+    with archive.open(info) as member:
+        array = np.load(member, allow_pickle=False)
+    array.flags.writeable = False
+    return array
+
+
+def _typed_array(kind: Any, value: Any, where: str) -> Any:
+    kinds = {get_args(Floats): "f", get_args(Ints): "iu"}.get(get_args(kind), "biuf")
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in kinds:
+        raise Damaged(where)
+    return value
