@@ -16,6 +16,7 @@ from causaldose.learners.outcome.scikit import Scikit, is_classifier, is_estimat
 from causaldose.learners.outcome.stack import OutcomeStack
 from causaldose.methods.adjustments.balance import Balance, Repair
 from causaldose.methods.adjustments.second_order import SecondOrder
+from causaldose.methods.adjustments.soft_cap import SoftCap
 from causaldose.methods.adjustments.truncate import Truncate
 from causaldose.methods.bands.inversion import Inversion
 from causaldose.methods.bands.spline import SplineBand
@@ -90,7 +91,13 @@ def causaldose_folds() -> Factories:
 
 @hookimpl
 def causaldose_adjustments() -> Factories:
-    return {"truncate": Truncate, "balance": Balance, "repair": Repair, "second-order": SecondOrder}
+    return {
+        "truncate": Truncate,
+        "balance": Balance,
+        "repair": Repair,
+        "second-order": SecondOrder,
+        "soft-cap": SoftCap,
+    }
 
 
 @hookimpl

@@ -32,7 +32,7 @@ def dense(sample):
 
 def test_the_scores_are_those_of_instrumental_variables_with_dense_matrices():
     sample = draw("informative-sampling", 150)
-    before = fit(sample, adjustments=["truncate"], grid="exact").nuisances
+    before = fit(sample, adjustments=["truncate", "soft-cap"], grid="exact").nuisances
     after = fit(sample, grid="exact").nuisances
     sample, weights = before.sample, before.sample.weights
     h = legendre.legvander(2 * mid_ranks(sample.dose, weights) - 1, 4)[:, 1:]
@@ -150,3 +150,31 @@ def test_a_later_step_that_changes_the_nuisances_warns():
     with pytest.warns(cd.CausalDoseWarning, match="truncate.*after an earlier step"):
         fit(sample, adjustments=["truncate", "second-order", "truncate(1.1)"])
     assert not fit(sample, adjustments=["truncate", "second-order", "truncate(1000)"]).warnings
+
+
+def test_one_polynomial_and_no_kernel_give_two_stage_least_squares():
+    sample = draw("nonlinear", 200)
+    before = fit(sample, adjustments=[], grid="exact").nuisances
+    after = fit(sample, adjustments=["second-order(degree=1, n_centers=0)"], grid="exact").nuisances
+    h = mid_ranks(before.sample.dose, before.sample.weights) - 0.5
+    controls = np.c_[np.ones(200), before.sample.covariates]
+    instruments, regressors = np.c_[before.ratio * h, controls], np.c_[h, controls]
+    residual = before.sample.outcome - before.regression
+    slope = np.linalg.solve(instruments.T @ regressors, instruments.T @ residual)[0]
+    assert (after.pseudo_outcome - before.curve) @ h / (h @ h) == pytest.approx(slope)
+
+
+@pytest.mark.parametrize(
+    "less",
+    [
+        {"undersmoothing": 0.5},
+        {"n_centers": 5},
+        {"kernel_covariates": 1},
+        {"linear_share": 0.001, "n_centers": 0},
+        {"kernel_share": 0.01},
+    ],
+)
+def test_each_constant_can_make_the_smoother_smaller(less):
+    sample, step = draw("nonlinear", 200), resolve("adjustment", "second-order").value
+    smaller = fit(sample, adjustments=[attrs.evolve(step, **less)]).nuisances.details
+    assert smaller["smoother_share"] < 0.8 * covariate_smoother(sample).share

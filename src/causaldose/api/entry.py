@@ -79,7 +79,7 @@ def fit(
         else, None adjusts nothing, and "auto" (default) takes the default steps.
     adjustments
         Steps that reduce the bias or noise of the two fitted models, in order, as names or
-        objects. Default ["truncate", "second-order"]. Give this or `max_ratio`, not both.
+        objects. Default ["truncate", "soft-cap", "second-order"]. Do not also give `max_ratio`.
     weights, cluster, strata
         Sampling weights, cluster labels and a survey's strata, as a column name or an array.
     person_time

@@ -12,7 +12,7 @@ T = TypeVar("T")
 MaxRatio = float | Literal["auto"] | None
 
 # What max_ratio="auto" stands for.
-ADJUSTMENTS = ("causaldose:truncate", "causaldose:second-order")
+ADJUSTMENTS = ("causaldose:truncate", "causaldose:soft-cap", "causaldose:second-order")
 
 
 class FromRecipe(enum.Enum):

@@ -14,6 +14,7 @@ from causaldose.numerics.scales import mid_ranks
 
 _DOSE_EXPLAINED = 2 / 3
 _LEAST_EFFECTIVE_SHARE = 0.1
+_EXTREME = 1e150  # in place of an infinite ratio
 _MOST_LARGE_SHARE = 0.04
 # The share of people out of a dose's reach, averaged over the doses, is under 0.1 wherever
 # covariates explain up to half of a normal dose.
@@ -128,7 +129,9 @@ def _signs_of_poor_overlap(fitting: FitRecord, record: DataRecord) -> Iterator[s
             f"the covariates nearly determine {dose} (they explain about {explained:.0%} of the "
             "variation)"
         )
-    left = effective_size(sample.weights * fitting.nuisances.ratio)
+    # Shrinking the ratios steadies the answer, but gives no one a dose that they could not get.
+    capped = np.minimum(fitting.raw_ratio, fitting.nuisances.details.get("cap", _EXTREME))
+    left = effective_size(sample.weights * capped)
     if left < _LEAST_EFFECTIVE_SHARE * effective_size(sample.weights):
         yield f"the density ratio leaves an effective sample of {left:,.0f} of {len(sample):,} rows"
     large = fitting.raw_ratio > LARGE_RATIO

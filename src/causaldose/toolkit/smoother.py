@@ -6,19 +6,13 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from causaldose.core.options import check_count, check_number
 from causaldose.core.sample import Sample
 from causaldose.numerics.arrays import Floats, Ints, chunks
 from causaldose.numerics.scales import mid_ranks
 
-_CENTERS, _FEWEST_CENTERS = 200, 30  # more gained nothing in samples of up to 2,000 rows
-_KERNEL_CELLS = 10_000_000  # rows x centers, which keeps a large fit's memory down
-_KERNEL_COVARIATES = 12  # pairs of more than these cannot be told from noise
+_KERNEL_CELLS, _FEWEST_CENTERS = 10_000_000, 30  # rows x centers: this bounds a large fit's memory
 _CLIP = 3.0  # standard deviations, so that an outlier is no farther than the other extremes
-# Smoothing that predicts best leaves a bias of the size of its noise. This much less removes
-# most of it. Half as much or twice made little difference.
-_UNDERSMOOTHING = 20
-# The shares of the independent units that the lines, and then the kernel, may use up.
-_LINEAR_SHARE, _KERNEL_SHARE = 0.4, 0.3
 _LEAST_NOISE = 0.02  # a row that is fitted almost exactly tells nothing of its variance
 
 
@@ -72,12 +66,46 @@ class Smoother:
         return np.asarray(np.maximum(1 - np.concatenate(taken), _LEAST_NOISE))
 
 
-def covariate_smoother(sample: Sample) -> Smoother:
+def covariate_smoother(
+    sample: Sample,
+    *,
+    undersmoothing: float = 20,
+    n_centers: int = 200,
+    kernel_covariates: int = 12,
+    linear_share: float = 0.4,
+    kernel_share: float = 0.3,
+) -> Smoother:
     """Least squares on the covariates, plus a kernel ridge on their curves and pairs.
 
     It is tuned on the dose alone, never on the outcome. The better the covariates predict the
     dose's rank or its distance from the middle, the more closely the kernel follows them.
+
+    Parameters
+    ----------
+    sample
+        The covariates, and the dose that tunes the kernel.
+    undersmoothing
+        The likeliest penalty is divided by this. Smoothing that predicts best leaves a bias of the
+        size of its noise, and 20 removes most of it. Half or twice that makes little difference.
+    n_centers
+        The most functions that the kernel may have. More than 200 gain nothing in samples of up to
+        2,000 rows. Large samples get fewer, to bound the memory.
+    kernel_covariates
+        How many covariates the kernel takes. Pairs of more than 12 cannot be told from noise.
+    linear_share, kernel_share
+        The share of the independent units' degrees of freedom that the lines may use, and the
+        share of the rest that the kernel may. A smoother that fitted all would leave none to test.
+
+    Notes
+    -----
+    The kernel has low rank by the method of Williams and Seeger (2001), "Using the Nystrom method
+    to speed up kernel machines".
     """
+    check_number("undersmoothing", undersmoothing, 0, open_=True)
+    check_count("n_centers", n_centers, 0)
+    check_count("kernel_covariates", kernel_covariates)
+    check_number("linear_share", linear_share, 0, 1, open_=True)
+    check_number("kernel_share", kernel_share, 0, 1, open_=True)
     n, units = len(sample), sample.units
     rows = sample.seen.astype(float)
     standard = sample.covariates[:, np.ptp(sample.covariates, axis=0) > 0]
@@ -87,37 +115,39 @@ def covariate_smoother(sample: Sample) -> Smoother:
     root = np.sqrt(sample.precision)[:, None]
     loads = _unit_loads(units, rows * root[:, 0])
     guides = np.column_stack([rank, rank**2]) * rows[:, None] * root
-    count = min(n // 2, _CENTERS, max(_KERNEL_CELLS // n, _FEWEST_CENTERS))
+    count = min(n // 2, n_centers, max(_KERNEL_CELLS // n, _FEWEST_CENTERS))
     # This is a fit's largest array, so the constant, the lines and the curves are made inside it.
     functions = np.empty((n, 1 + standard.shape[1] + count))
-    constant, lines, _ = np.split(functions, [1, -count], axis=1)
+    constant, lines, _ = np.split(functions, [1, 1 + standard.shape[1]], axis=1)
     constant[:] = root * (rows @ sample.precision) ** -0.5
     np.multiply(standard, root, out=lines)
     lines, sizes = _orthonormal(lines, constant, rows)
     free = np.count_nonzero(np.bincount(units, rows)) - 1
     between = _between(lines, units, loads)
-    kept = _shrinkage(sizes, between, 0.0, _LINEAR_SHARE * free)
+    kept = _shrinkage(sizes, between, 0.0, linear_share * free)
     linear, room = np.split(functions, [1 + len(sizes)], axis=1)
     guides -= linear @ (linear.T @ guides) * rows[:, None]
-    curves = _kernel(np.clip(standard, -_CLIP, _CLIP, out=standard), rank, room[:, :count])
+    np.clip(standard, -_CLIP, _CLIP, out=standard)
+    curves = _kernel(standard, rank, kernel_covariates, room[:, :count])
     curves *= root
     curves, strengths = _orthonormal(curves, linear, rows)
     penalty = _likeliest_penalty(guides, curves, strengths, rows.sum() - linear.shape[1])
-    budget = _KERNEL_SHARE * float(free - kept @ between)
+    penalty /= undersmoothing
+    budget = kernel_share * float(free - kept @ between)
     curves *= np.sqrt(_shrinkage(strengths, _between(curves, units, loads), penalty, budget))
     lines *= np.sqrt(kept)
     return Smoother(functions[:, : 1 + len(sizes) + len(strengths)], units, rows, root[:, 0])
 
 
-def _kernel(covariates: Floats, rank: Floats, out: Floats) -> Floats:
+def _kernel(covariates: Floats, rank: Floats, most: int, out: Floats) -> Floats:
     """Fill `out` with Nystrom functions of a kernel that adds each covariate's and each pair's."""
     from scipy.linalg import cholesky, lapack
 
     n, count = out.shape
     relevance = np.array([_relevance(column, rank) for column in covariates.T])
-    if not relevance.any():
+    if not (count and relevance.any()):
         return out[:, :0]
-    chosen = np.argsort(-relevance, kind="stable")[:_KERNEL_COVARIATES]
+    chosen = np.argsort(-relevance, kind="stable")[:most]
     weights = relevance[chosen] / relevance[chosen].mean()
     centers = np.linspace(0, n - 1, count).astype(int)
     at = covariates[centers].T[chosen]
@@ -170,7 +200,7 @@ def _parts(columns: Floats) -> Iterator[slice]:
 
 
 def _likeliest_penalty(guides: Floats, curves: Floats, strengths: Floats, freedom: float) -> float:
-    """The least of the guides' penalties by marginal likelihood, undersmoothed."""
+    """The least of the guides' penalties by marginal likelihood."""
     if not len(strengths):
         return 0.0
     logs = np.linspace(np.log(strengths.max()) - 14, np.log(strengths.max()) + 5, 77)
@@ -180,7 +210,7 @@ def _likeliest_penalty(guides: Floats, curves: Floats, strengths: Floats, freedo
     likelihood = (np.log1p(-shrinkage).sum(axis=1)[:, None] - freedom * np.log(left)) / 2
     # The mean under the likelihood, unlike its peak, cannot jump with a small change of the data.
     mass = np.exp(likelihood - likelihood.max(axis=0))
-    return float(np.exp(np.min(logs @ mass / mass.sum(axis=0))) / _UNDERSMOOTHING)
+    return float(np.exp(np.min(logs @ mass / mass.sum(axis=0))))
 
 
 def _shrinkage(sizes: Floats, cost: Floats, penalty: float, budget: float) -> Floats:

@@ -20,7 +20,7 @@ def render(names: Names) -> dict[str, str]:
         usage = f'causaldose.fit(...).{names.kind}(method="{names.component}")'
     elif names.kind == "adjustment":
         # The list replaces the default one, whose correction must see the final nuisances.
-        steps = f'["truncate", "{names.component}", "second-order"]'
+        steps = f'["truncate", "soft-cap", "{names.component}", "second-order"]'
         usage = f"causaldose.fit(..., adjustments={steps})"
     elif names.kind == "scenario":
         usage = f'scenarios = ["{names.component}"]  # in a study file'

@@ -40,7 +40,13 @@ _MAX_SHIFT = 0.4  # larger shifts remove little more bias, and let a few heavy r
 
 @attrs.frozen
 class Balance:
-    """Tilt a learned ratio so that the dose is nearly unrelated to the covariates."""
+    """Tilt a learned ratio so that the dose is nearly unrelated to the covariates.
+
+    Notes
+    -----
+    This is the entropy balancing of Hainmueller (2012), "Entropy balancing for causal effects",
+    for a continuous dose and with a ridge on the constraints.
+    """
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Tilt it at each row's dose and on the grid, within any earlier cap."""
@@ -150,11 +156,11 @@ def log_tilt(
     return np.column_stack([features, shift]), np.column_stack([profile, np.ones(len(profile))])
 
 
-def rank_polynomials(sample: Sample, grid: DoseGrid) -> Floats:
+def rank_polynomials(sample: Sample, grid: DoseGrid, degree: int = _DEGREE) -> Floats:
     """1 and standardized Legendre polynomials of the dose's rank, on the grid."""
     doses, first = np.unique(sample.dose, return_index=True)
     rank = np.interp(grid.doses, doses, mid_ranks(sample.dose, sample.weights)[first])
-    values = legendre.legvander(2 * rank - 1, min(_DEGREE, len(rank) - 1))
+    values = legendre.legvander(2 * rank - 1, min(degree, len(rank) - 1))
     at_rows = grid.interpolate(values[:, 1:].T).T
     scale = np.maximum(spread(at_rows, sample.weights), 1e-6)
     values[:, 1:] = (values[:, 1:] - mean(at_rows, sample.weights)) / scale

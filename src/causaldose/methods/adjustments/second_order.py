@@ -11,28 +11,60 @@ import attrs
 import numpy as np
 
 from causaldose.methods.adjustments.balance import rank_polynomials
-from causaldose.plugin import CannotAdjust, Nuisances, covariate_smoother, cross_moment
+from causaldose.methods.adjustments.soft_cap import require_learned
+from causaldose.plugin import CannotAdjust, Nuisances, covariate_smoother, cross_moment, options
 
 _MOST_LEVERAGE = 0.5  # beyond it, one unit would decide the variance
+_SHARE = options.number(0, 1, open_=True)
 
 
-@attrs.frozen
+@attrs.frozen(kw_only=True)
 class SecondOrder:
-    """Remove from the residuals the confounding that both models left, by a smoother."""
+    """Remove from the residuals the confounding that both models left, by a smoother.
+
+    Parameters
+    ----------
+    degree
+        How many polynomials of the dose's rank are corrected.
+    undersmoothing
+        The kernel's penalty is the one that predicts the dose best, divided by this.
+    n_centers
+        The most functions that the kernel may have. With 0 the smoother is linear.
+    kernel_covariates
+        How many covariates, of those that best predict the dose, the kernel takes.
+    linear_share, kernel_share
+        The share of the independent units' degrees of freedom that the linear terms may use, and
+        the share of the rest that the kernel may.
+
+    Notes
+    -----
+    This is a second-order influence function, in the manner of Liu, Mukherjee, Newey and Robins
+    (2017), "Semiparametric efficient empirical higher order influence function estimators", with
+    a ridge in place of their projection. `covariate_smoother` gives the reasons for the defaults.
+    """
+
+    degree: int = attrs.field(default=4, validator=options.count(1, 20))
+    undersmoothing: float = attrs.field(default=20, validator=options.number(0, open_=True))
+    n_centers: int = attrs.field(default=200, validator=options.count(0, 5_000))
+    kernel_covariates: int = attrs.field(default=12, validator=options.count())
+    linear_share: float = attrs.field(default=0.4, validator=_SHARE)
+    kernel_share: float = attrs.field(default=0.3, validator=_SHARE)
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Move the regression so that the usual formulas give the corrected scores."""
         sample, weights = nuisances.sample, nuisances.sample.weights
-        if nuisances.known:
-            raise CannotAdjust(f"the {min(nuisances.known)} was given as known")
-        if sample.fixed_effects is not None:
-            raise CannotAdjust("the regression on the fixed effects takes its place")
-        if not sample.covariates.size:
-            raise CannotAdjust("there are no covariates")
+        require_learned(nuisances)
         if np.isinf(nuisances.ratio).any():
             raise CannotAdjust("some ratios are infinite")
-        smoother = covariate_smoother(sample)
-        on_grid = rank_polynomials(sample, nuisances.grid)[:, 1:]
+        smoother = covariate_smoother(
+            sample,
+            undersmoothing=self.undersmoothing,
+            n_centers=self.n_centers,
+            kernel_covariates=self.kernel_covariates,
+            linear_share=self.linear_share,
+            kernel_share=self.kernel_share,
+        )
+        on_grid = rank_polynomials(sample, nuisances.grid, self.degree)[:, 1:]
         powers = nuisances.grid.interpolate(on_grid.T).T
         sizes, vectors = np.linalg.eigh(cross_moment(powers, powers, weights))
         whitening = vectors[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])

@@ -18,6 +18,12 @@ class Truncate:
     ----------
     cap
         A number, or "auto" for sqrt(n) log(n) / 10, and at least 5.
+
+    Notes
+    -----
+    A cap that grows with n keeps the estimate consistent (Ionides 2008, "Truncated importance
+    sampling"). The rate is that of Gruber, Phillips, Lee and van der Laan (2022), "Data-adaptive
+    selection of the propensity score truncation level".
     """
 
     cap: float | Literal["auto"] = attrs.field(
