@@ -11,7 +11,7 @@ FILES = Path(__file__).with_name("0.2.0")
 SURVEY = {"weights": "weight", "cluster": "school", "strata": "district"}
 QUICK = {"outcome_learner": "glm", "exposure_learner": "normal"}
 DESIGNS = {
-    "continuous": {"repeats": 2},
+    "continuous": {"repeats": 2, "exposure_learner": "location-scale('spline', noise='normal')"},
     "binary": {"outcome": "status", **QUICK},
     "two-values": {"outcome": "score", **QUICK},
     "weights": {"weights": "weight", **QUICK},

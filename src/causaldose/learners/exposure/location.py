@@ -1,4 +1,4 @@
-"""Location-scale models of the dose, as ordered probits on its bins."""
+"""Location-scale models of the dose, as cumulative link models on its bins."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from causaldose.learners.exposure.bins import BinnedDensity, Bins, normalized
+from causaldose.learners.exposure.noise import Noise, likeliest_noise
 from causaldose.learners.exposure.regression import as_regression, on_covariates, predict
 from causaldose.learners.outcome.atoms import sharing_atoms
 from causaldose.learners.stacking import Remembered, out_of_fold
@@ -36,7 +37,7 @@ def _optional_regression(spec: object) -> Component[Any] | None:
 
 @attrs.frozen
 class LocationScale:
-    """A normal model, on some increasing scale of the dose, with a learned mean and spread.
+    """A learned mean, spread and shape of the noise, on some increasing scale of the dose.
 
     Cutpoints between the bins are set so that the model gives each bin its observed share.
 
@@ -48,8 +49,14 @@ class LocationScale:
         The regression learner for the absolute residual, or None for a constant spread.
     scale
         Whether to regress the dose's normal scores ("quantile") or the dose itself ("raw").
+    noise
+        "learned" to fit the noise's tails and skew, or "normal".
     n_bins
         By default from 5 to 40, growing with the rows.
+
+    Notes
+    -----
+    This is the location-scale model of McCullagh (1980), "Regression models for ordinal data".
     """
 
     mean: Component[Any] = attrs.field(default="causaldose:stack", converter=as_regression)
@@ -60,6 +67,9 @@ class LocationScale:
     )
     scale: Literal["quantile", "raw"] = attrs.field(
         default="quantile", validator=options.one_of("quantile", "raw"), kw_only=True
+    )
+    noise: Literal["learned", "normal"] = attrs.field(
+        default="learned", validator=options.one_of("learned", "normal"), kw_only=True
     )
     n_bins: int | None = attrs.field(
         default=None, validator=options.count(2, 500, also=[None]), kw_only=True
@@ -96,16 +106,18 @@ class LocationScale:
         if self.spread is not None and distance.any():
             spreads, relative = regress(self.spread, distance / mean(distance, sample.weights))
             relative = np.clip(relative, *_SCALE_RANGE)
-        noise, power, cuts = _calibrate(bins, sample, latent, location, relative)
+        noise, cuts = _normal_noise(bins, sample, latent, location, relative)
+        if self.noise == "learned":
+            noise, cuts = likeliest_noise(noise, bins, sample, location, relative)
         return [
-            BinnedDensity(bins, _Probit(bins, cuts, noise, power, *lines))
+            BinnedDensity(bins, _Chances(bins, cuts, noise, *lines))
             for lines in zip(means, spreads, strict=True)
         ]
 
 
 def normal(learner: object = "causaldose:glm", *, n_bins: int | None = None) -> LocationScale:
     """A normal dose with constant variance, whose mean is linear in the covariates by default."""
-    return LocationScale(learner, spread=None, scale="raw", n_bins=n_bins)
+    return LocationScale(learner, spread=None, scale="raw", noise="normal", n_bins=n_bins)
 
 
 @attrs.frozen(eq=False)
@@ -132,27 +144,25 @@ class _Line:
 
 
 @attrs.frozen(eq=False)
-class _Probit:
+class _Chances:
     bins: Bins
     cuts: Floats
-    noise: float
-    power: float
+    noise: Noise
     location: _Regression
     relative: _Regression | None
 
     def __call__(self, covariates: Floats) -> Floats:
-        scale = np.full(len(covariates), self.noise)
+        relative: Floats = np.ones(len(covariates))
         if self.relative is not None:
-            scale *= np.clip(self.relative(covariates), *_SCALE_RANGE) ** self.power
-        return normalized(_probabilities(self.cuts, self.location(covariates), scale), self.bins)
+            relative = np.clip(self.relative(covariates), *_SCALE_RANGE)
+        chances = _probabilities(self.cuts, self.noise, self.location(covariates), relative)
+        return normalized(chances, self.bins)
 
 
-def _probabilities(cuts: Floats, location: Floats, scale: Floats) -> Floats:
-    from scipy.special import ndtr
-
+def _probabilities(cuts: Floats, noise: Noise, location: Floats, relative: Floats) -> Floats:
     below = np.empty((len(location), len(cuts) + 2))
     below[:, 0], below[:, -1] = 0, 1
-    below[:, 1:-1] = ndtr((cuts - location[:, None]) / scale[:, None])
+    below[:, 1:-1] = noise.below(cuts - location[:, None], relative[:, None])
     return np.diff(below, axis=1)
 
 
@@ -167,10 +177,10 @@ def _normal_scores(sample: Sample) -> Floats:
     return np.asarray(np.clip(-np.diff(height) / mass, -6, 6)[index])
 
 
-def _calibrate(
+def _normal_noise(
     bins: Bins, sample: Sample, latent: Floats, location: Floats, relative: Floats
-) -> tuple[float, float, Floats]:
-    """The noise, the power to which the relative spread is raised, and the cutpoints.
+) -> tuple[Noise, Floats]:
+    """The normal noise, and its cutpoints.
 
     Ties hide part of the noise, and most of it in rows that are likely to be tied. Taking that for
     a small spread would make their other doses seem impossible. So with many ties, the noise and
@@ -192,7 +202,7 @@ def _calibrate(
 
     def likelihood(choice: tuple[float, float]) -> float:
         scale = choice[0] * relative[few] ** choice[1]
-        found = _probabilities(cutpoints(scale), middles, scale)
+        found = _probabilities(cutpoints(scale), Noise(*choice), middles, relative[few])
         return float(weights @ np.log(found[np.arange(len(index)), index] + 1e-6))
 
     noise, power = typical(1), 1.0
@@ -200,4 +210,4 @@ def _calibrate(
         starts = {power: noise, 0.5: typical(0.5), 0.0: typical(0.0)}
         choices = [(start * 1.2**k, p) for p, start in starts.items() for k in range(-5, 7)]
         noise, power = max(choices, key=likelihood)
-    return noise, power, cutpoints(noise * relative[few] ** power)
+    return Noise(noise, power), cutpoints(noise * relative[few] ** power)
