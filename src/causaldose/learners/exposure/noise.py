@@ -68,7 +68,8 @@ def likeliest_noise(
         knots = np.hypot(noise.size, location[typical].std()) * stretch
         below = noise.below(knots[:, None] - location[typical], relative[typical]).mean(axis=1)
         # On the probit scale the margin is nearly straight between the knots.
-        return np.interp(ndtri(bins.edges[1:-1]), ndtri(below.clip(1e-15, 1 - 1e-15)), knots)
+        probits = ndtri(below.clip(1e-15, 1 - 1e-15))
+        return np.asarray(np.interp(ndtri(bins.edges[1:-1]), probits, knots))
 
     def log_chances(x: Floats) -> Floats:
         noise = noise_at(x)
