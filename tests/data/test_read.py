@@ -397,7 +397,7 @@ def test_a_named_index_and_long_integers_are_kept(tmp_path, name):
         (b"<stata_dta>", "pyreadstat", "pyreadstat"),
         (b"RDX3\nX\n", "rdata.parser", "rdata"),
         (b"\xd0\xcf\x11\xe0", "python_calamine", "python-calamine"),
-        (b"ARROW1\0", "pyarrow.feather", "pyarrow"),
+        (b"ARROW1\0", "pyarrow", "pyarrow"),
         (b"\x28\xb5\x2f\xfd", "pyarrow", "pyarrow"),
     ],
 )

@@ -1,7 +1,7 @@
 """Value labels, ordered doses and dates, from the file to the sample."""
 
 import warnings
-from types import SimpleNamespace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -175,20 +175,19 @@ def test_spss_user_missing_values_and_codes_of_text(tmp_path):
         run(read_table(path), exposure="k")
 
 
-def test_sas_labels_come_from_the_catalog_beside_the_file(tmp_path, monkeypatch):
-    # No library writes these two formats, so their readers are stood in for.
-    data = table(y=np.where(EVENT, 1.0, 2.0))
-    about = SimpleNamespace(
-        column_names=list(data), variable_to_label={"y": "YN3"}, column_names_to_labels={}
-    )
-    monkeypatch.setattr(pyreadstat, "read_sas7bdat", lambda *_, **__: (data.copy(), about))
-    for name in ("a.sas7bdat", "formats.sas7bcat"):
-        (tmp_path / name).write_bytes(b"\0" * 100)
-    with pytest.warns(CausalDoseWarning, match="formats.sas7bcat' cannot be read"):
-        read_table(tmp_path / "a.sas7bdat")
-    catalog = SimpleNamespace(value_labels={"YN": YES_NO})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalog))
-    assert_array_equal(run(read_table(tmp_path / "a.sas7bdat"))[0], EVENT)
+@pytest.mark.parametrize("catalog", ["a.sas7bcat", "formats.sas7bcat"])
+def test_sas_labels_come_from_the_catalog_beside_the_file(tmp_path, catalog):
+    sample, path = Path(__file__).parent / "samples" / "answers", tmp_path / "a.sas7bdat"
+    path.write_bytes(sample.with_suffix(".sas7bdat").read_bytes())
+    assert run(read_table(path))[3].event == "2"
+    (tmp_path / catalog).write_bytes(sample.with_suffix(".sas7bcat").read_bytes())
+    outcome, dose, _, record = run(read_table(path))
+    assert_array_equal(outcome, EVENT[:30])
+    assert_array_equal(dose, ROW[:30] / 2)
+    assert (record.event, record.encoded) == ("Yes", ("w=right",))
+    (tmp_path / catalog).write_bytes(bytes(100))
+    with pytest.warns(CausalDoseWarning, match=f"{catalog}' cannot be read"):
+        read_table(path)
 
 
 @pytest.mark.parametrize("suffix", ["dta", "parquet"])

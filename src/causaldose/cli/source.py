@@ -128,8 +128,7 @@ class Source:
         names = dict.fromkeys([*self._given(_ROLES).values(), *covariates, *factors])
         table = read_table(
             self.file,
-            # Imputations pair their rows by a column such as .id, which no flag names.
-            columns=names if self.imputation is None else None,
+            columns=names,
             na_values=values.items("--na-values", self.na_values) if self.na_values else None,
             **self._given(_READING),
         )

@@ -6,9 +6,10 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from causaldose.core.errors import DataError, OptionError
+from causaldose.core.errors import DataError, OptionError, recorded_warnings
+from causaldose.data.column import FILE_WARNINGS
 from causaldose.data.files.decode import to_utf8
-from causaldose.data.files.delimited import find_delimiter, split
+from causaldose.data.files.delimited import check_size, find_delimiter, split
 from causaldose.data.files.grid import gather
 from causaldose.data.files.libraries import unless_damaged
 from causaldose.data.files.missing import Missing
@@ -67,8 +68,8 @@ def read_table(
         and the like). An empty list keeps the usual ones as labels in columns of text.
     columns
         Read only these columns, matched up to case and spacing. They help to find the header and
-        the sheet, and nothing in the other columns can cause a refusal. A column that numbers
-        imputations, `.imp` or `_mi_m`, is always kept.
+        the sheet, and nothing in the other columns can cause a refusal. The columns that number
+        imputations and their rows (`.imp`, `.id`, `_mi_m`, `_mi_id`) are always kept.
 
     Returns
     -------
@@ -78,7 +79,7 @@ def read_table(
     Raises
     ------
     DataError
-        If the file is absent, damaged, ambiguous or not a table.
+        If the file is absent, damaged, ambiguous, too large or not a table.
     OptionError
         If an option is invalid or does not apply to the format.
     """
@@ -101,15 +102,17 @@ def read_table(
     # These import pandas, which is slow to load.
     from causaldose.data.files.clean import CleanReader
     from causaldose.data.files.frame import to_frame
+    from causaldose.data.files.stat_packages import MIXED_CODES
 
     try:
-        with opened(file) as (kind, plain):
+        with recorded_warnings() as notes, opened(file) as (kind, plain):
             for name, value in given.items():
                 if value is not None and name not in _OPTIONS_OF.get(kind, {"encoding"}):
                     raise OptionError(
                         f"{option(name)} does not apply to {kind} files. Leave it out."
                     )
             if kind == "text":
+                check_size(plain, delimiter, wanted)
                 raw, guess = to_utf8(plain.read_bytes(), encoding)
                 delimiter = delimiter or find_delimiter(raw, wanted or ())
                 rows, clean = split(raw, delimiter), CleanReader(raw, delimiter, decimal)
@@ -128,6 +131,13 @@ def read_table(
                 frame = _read_typed(plain, kind, sheet, encoding, missing, wanted)
     except DataError as error:
         raise DataError(f"Cannot read {str(file)!r}. {error}") from error.__cause__
+    except MemoryError:
+        raise DataError(
+            f"Cannot read {str(file)!r}. It is damaged, or does not fit in memory. Name the "
+            "columns that you need in columns=, or save fewer rows."
+        ) from None
+    if kept := tuple(note for note in notes if not note.startswith(MIXED_CODES)):
+        frame.attrs[FILE_WARNINGS] = kept
     return frame
 
 

@@ -14,6 +14,7 @@ MISSING_MARKS = frozenset(
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)", re.I | re.A)
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{{4}}|\d\d)"
@@ -44,6 +45,13 @@ def to_number(text: str) -> float | None:
     """The number that tidy text spells plainly, or None."""
     text = text.replace("\N{MINUS SIGN}", "-")
     return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def are_padded_codes(texts: Sequence[str]) -> bool:
+    """Whether trimmed texts are codes such as "0128": no amount is written with a leading zero."""
+    if not any(len(x) > 1 and x[0] == "0" and x.isdecimal() for x in texts):
+        return False
+    return not any(_FRACTION.fullmatch(x) for x in texts)
 
 
 def is_date(text: str) -> bool:

@@ -6,7 +6,8 @@ import lzma
 import re
 import tarfile
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,14 +16,17 @@ from causaldose.core.limits import MAX_PACKING_RATIO, MAX_UNPACKED_BYTES, SMALL_
 from causaldose.data.files.libraries import library
 from causaldose.data.text import listing
 
+# Python's own readers of these two stop in silence at a later stream that they cannot start.
+_DECOMPRESSORS: dict[str, Callable[[], Any]] = {
+    "bzip2": bz2.BZ2Decompressor,
+    "xz": lzma.LZMADecompressor,
+}
 _STREAMS: dict[str, Callable[[IO[bytes]], Any]] = {
     "gzip": gzip.open,
-    "bzip2": bz2.open,
-    "xz": lzma.open,
     "zstd": lambda file: library("pyarrow", "zstd").CompressedInputStream(file, "zstd"),
     "lz4": lambda file: library("pyarrow", "lz4").CompressedInputStream(file, "lz4"),
 }
-ARCHIVES = {"zip", "tar", *_STREAMS}
+ARCHIVES = {"zip", "tar", *_DECOMPRESSORS, *_STREAMS}
 
 _STREAM_SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4)$", re.I)
 _LITTER = re.compile(r"(^|/)(__MACOSX/|\.[^./]|~\$|Thumbs\.db$|desktop\.ini$)", re.I)
@@ -32,6 +36,7 @@ _PAPERWORK = re.compile(
     re.I,
 )
 _CHUNK_BYTES = 2**20
+_PACKED_BYTES = 2**16  # read at a time; the place in the file tells how much the content swells
 
 
 def zip_kind(path: Path) -> str:
@@ -46,6 +51,10 @@ def zip_kind(path: Path) -> str:
     else:
         return "zip"
     _check_size(size, path.stat().st_size)
+    if kind != "xlsx":  # calamine may stop reading before it reaches a checksum
+        with zipfile.ZipFile(path) as archive:
+            if (part := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"{part} fails its checksum")
     return kind
 
 
@@ -59,9 +68,27 @@ def unpack(path: Path, kind: str, name: str, target: Path) -> str:
             return _unzip(packed, out)
         if kind == "tar":
             return _untar(packed, out)
-        with _STREAMS[kind](packed) as stream:
-            _copy(stream, out, packed)
+        if kind in _DECOMPRESSORS:
+            _write(_every_stream(packed, _DECOMPRESSORS[kind]), out, packed)
+        else:
+            with _STREAMS[kind](packed) as stream:
+                _copy(stream, out, packed)
     return _STREAM_SUFFIX.sub("", name)
+
+
+def _every_stream(packed: IO[bytes], start: Callable[[], Any]) -> Iterator[bytes]:
+    """The content of streams that follow each other, with only zeros between and after them."""
+    read = partial(packed.read, _PACKED_BYTES)
+    pending = b""
+    while pending := pending or read():
+        if pending := pending.lstrip(b"\0"):
+            stream = start()
+            while not stream.eof:
+                if stream.needs_input and not (pending := pending or read()):
+                    raise EOFError("the last stream has no end")
+                yield stream.decompress(pending, _CHUNK_BYTES)
+                pending = b""
+            pending = stream.unused_data
 
 
 def _unzip(packed: IO[bytes], out: IO[bytes]) -> str:
@@ -83,6 +110,10 @@ def _unzip(packed: IO[bytes], out: IO[bytes]) -> str:
 def _untar(packed: IO[bytes], out: IO[bytes]) -> str:
     with tarfile.open(fileobj=packed, mode="r:") as archive:
         files = [member for member in archive if member.isfile()]
+        # tarfile takes a later header that is damaged for the archive's end.
+        packed.seek(archive.offset)
+        if packed.read(tarfile.BLOCKSIZE).strip(b"\0"):
+            raise tarfile.ReadError("a member's header is damaged")
         member = files[_only_table([each.name for each in files])]
         _check_size(member.size, member.size)
         stream = archive.extractfile(member)
@@ -108,7 +139,11 @@ def _only_table(names: Sequence[str]) -> int:
 
 
 def _copy(stream: IO[bytes], out: IO[bytes], packed: IO[bytes]) -> None:
-    while chunk := stream.read(_CHUNK_BYTES):
+    _write(iter(partial(stream.read, _CHUNK_BYTES), b""), out, packed)
+
+
+def _write(chunks: Iterator[bytes], out: IO[bytes], packed: IO[bytes]) -> None:
+    for chunk in chunks:
         _check_size(out.tell() + len(chunk), packed.tell())
         try:
             out.write(chunk)

@@ -133,7 +133,14 @@ class CleanReader:
         except (pd.errors.ParserError, OverflowError):
             return None
         is_whole = 2 * len(frame) == len(marked) - len(lines)
-        return frame if is_whole and frame[width].unique().tolist() == [_END_MARK] else None
+        if not is_whole or frame[width].unique().tolist() != [_END_MARK]:
+            return None
+        # A code such as 0128 has lost its zero. As objects, its column will be read again.
+        whole = [j for j in used if _may_be_whole(frame[j])] if gaps is not None else []
+        padded = _padded_columns(lines, self.delimiter, len(frame), width) if whole else ()
+        for j in set(whole).intersection(padded):
+            frame[j] = frame[j].astype(object)
+        return frame
 
     def _has_footer(self, start: int, end: int, last_number: int, head: list[Row]) -> bool:
         cut = end
@@ -166,6 +173,30 @@ def _looks_like_text(cells: set[str]) -> bool:
     """Whether a column's first cells rule out plain numbers, and booleans without gaps."""
     is_boolean = all(cell.lower() in ("true", "false") for cell in cells)
     return not is_boolean and any(is_word(cell) or "," in cell for cell in cells)
+
+
+def _may_be_whole(column: Series) -> bool:
+    if column.dtype.kind != "f":
+        return bool(column.dtype.kind == "i")
+    values = column.to_numpy()
+    return not any((x > np.floor(x)).any() for x in (values[:100], values))
+
+
+def _padded_columns(lines: bytes, delimiter: str, n_rows: int, width: int) -> Iterable[int]:
+    """The columns in which a zero and a digit may start a cell."""
+    text = np.frombuffer(b"\n" + lines, np.uint8)
+    before, after = text[:-2], text[2:]
+    opens = (before == ord(delimiter)) | (before <= ord('"'))  # or a space, a tab or a new line
+    places = np.flatnonzero(opens & (text[1:-1] == ord("0")) & (after - ord("0") < 10))
+    if not len(places):
+        return ()
+    is_end = (text == ord(delimiter)) | (text == ord("\n"))
+    if np.count_nonzero(is_end) > n_rows * width + 1:  # but not those within quotes
+        is_end &= ~np.logical_xor.accumulate(text == ord('"'))
+    ends = np.flatnonzero(is_end)[1:]
+    if len(ends) != n_rows * width or (text[ends[width - 1 :: width]] != ord("\n")).any():
+        return range(width)
+    return set((np.searchsorted(ends, places + 1) % width).tolist())
 
 
 def _misleads_pandas(lines: bytes) -> bool:

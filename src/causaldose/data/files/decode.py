@@ -20,6 +20,7 @@ _WESTERN = {
 }
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c-\x1f]+")
 _PROBE = 8192
+_HOLE = bytes(512)  # the smallest block of a disk
 
 
 def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str | None]:
@@ -33,6 +34,12 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str | None]:
         raise DataError(
             "It is not text, or a table in a supported format. Export it as CSV; if it is text, "
             f"give its {option('encoding')}."
+        )
+    if b"\0" in raw and (hole := raw.find(_HOLE)) >= 0:
+        line = raw.count(b"\n", 0, hole) + 1
+        raise DataError(
+            f"Line {line} has a block of zero bytes, as an interrupted copy leaves in place of "
+            "rows. Copy or export the file again."
         )
     if not raw.isascii():
         try:

@@ -8,14 +8,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from causaldose.core.errors import DataError
+from causaldose.data.files import size
+from causaldose.data.files.decode import to_utf8
 from causaldose.data.files.grid import filled
 from causaldose.data.files.layout import HEAD_ROWS, Row, names_found
 from causaldose.data.files.spelling import is_number
 
 _CANDIDATES = ",;\t|"
+_PROBE_BYTES = 2**20
 _DECLARATION = re.compile(rb'"?sep=([ -~\t])"?[,;\t]*[\r\n]', re.I)
 
 
@@ -50,6 +54,12 @@ def split(text: bytes, delimiter: str) -> Iterator[Row]:
                 end = skipped + reader.line_num
                 if not strict and end > done + 1:
                     break
+                if end > done + 1 and _swallows_rows(cells, delimiter):
+                    raise DataError(
+                        f"Lines {done + 1} to {end} each look like a row, but quotation marks make "
+                        f"them one. Remove the mark on line {done + 1} and the one on line {end}, "
+                        "or double each and put its cell in quotes."
+                    )
                 yield done + 1, cells
                 done = end
             else:
@@ -61,6 +71,34 @@ def split(text: bytes, delimiter: str) -> Iterator[Row]:
         f"Line {done + 1} opens a quotation mark that is not properly closed. Close or remove it; "
         "if the file is cut short, export it again."
     )
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a record's lines are each a whole row, as between two stray or ditto marks."""
+    whole = (x if "\n" in x or "\r" in x else x.replace(delimiter, "") for x in cells)
+    rows = [line.split(delimiter) for line in re.split("[\r\n]+", delimiter.join(whole))]
+    if len(cells) < 2 or any(len(row) != len(cells) for row in rows):
+        return False
+    return any(all(is_number(x.strip()) for x in column) for column in zip(*rows, strict=True))
+
+
+def check_size(path: Path, delimiter: str | None, wanted: Sequence[str] | None) -> None:
+    """Refuse a file with too many cells, without holding it in memory."""
+    if path.stat().st_size <= size.MAX_CELLS:  # a cell takes a byte or more
+        return
+    with path.open("rb") as file:
+        start = file.read(_PROBE_BYTES)
+        file.seek(0)
+        newline = b"\n" if b"\n" in start else b"\r"
+        n_lines = sum(chunk.count(newline) for chunk in iter(lambda: file.read(2**20), b""))
+    rows: list[Row] = []
+    with suppress(DataError):  # the probe may end within a character or a quotation
+        text = to_utf8(start, None)[0]
+        rows.extend(split(text, delimiter or find_delimiter(text, wanted or ())))
+    if rows:
+        width = Counter(len(cells) for _, cells in filled(rows)).most_common(1) or [(1, 0)]
+        n_rows = (n_lines - 1) * len(rows) // rows[-1][0]  # a row may take several lines
+        size.check_cells(n_rows, width[0][0] if wanted is None else len(wanted))
 
 
 def find_delimiter(text: bytes, wanted: Sequence[str]) -> str:

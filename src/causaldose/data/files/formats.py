@@ -12,7 +12,7 @@ _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
     "xz": rb"\xfd7zXZ",
-    "zstd": rb"\x28\xb5\x2f\xfd",
+    "zstd": rb"\x28\xb5\x2f\xfd|P\x2a\x4d\x18",  # pzstd starts with a frame to skip
     "lz4": rb"\x04\x22\x4d\x18",
     "tar": rb".{257}ustar(\x00|  \x00)",
     "xls": rb"\xd0\xcf\x11\xe0",

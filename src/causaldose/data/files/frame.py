@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from causaldose.core.errors import DataError, warn
-from causaldose.data.column import FILE_LINE, FILE_ROW, FILE_WARNINGS
+from causaldose.data.column import FILE_LINE, FILE_ROW
 from causaldose.data.files.grid import Distinct
 from causaldose.data.files.parse import Parser
 from causaldose.data.text import listing, option, quote
@@ -34,7 +34,6 @@ def to_frame(parser: Parser, guessed_encoding: str | None = None) -> pd.DataFram
             f"The file is not UTF-8 and was read as {guessed_encoding}, which gives "
             f"{quote(example)}. If that is wrong, give {option('encoding')}."
         )
-    frame.attrs[FILE_WARNINGS] = tuple(notes)
     for note in notes:
         warn(note)
     return frame

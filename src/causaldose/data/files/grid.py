@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from causaldose.core.errors import DataError
 from causaldose.data.files import layout
 from causaldose.data.files.layout import Row
+from causaldose.data.files.size import check_cells
 from causaldose.data.files.spelling import NUMBER
-from causaldose.data.stacked import NUMBER_NAMES
+from causaldose.data.stacked import ID_NAMES, NUMBER_NAMES
 from causaldose.data.text import find, listing, option, quote, tidy
 from causaldose.numerics.arrays import Ints
 
@@ -26,6 +27,7 @@ _SEPARATOR = "\x1e"
 _CELL = re.compile(f"(?:^|{_SEPARATOR})([^{_SEPARATOR}]*)")
 # Most words fail at the first character, which is much quicker than trying each spelling.
 _NUMBER_CELL = re.compile(rf"{_SEPARATOR}(?![A-HJ-Za-hj-z])(?:{NUMBER.pattern}){_SEPARATOR}")
+_LEADING_ZERO, _SPACED_ZERO = re.compile(rf"{_SEPARATOR}0\d"), re.compile(r"\s0\d")
 _OTHER_BLANKS = "\0\t\n\v\f\r\x1c\x1d\x1f"  # in ASCII, besides the space and the separator
 _CHUNK_CELLS = 5_000  # packed at a time, so that few cells are ever held as separate strings
 
@@ -62,6 +64,13 @@ class Texts:
     def has_number(self) -> bool:
         """Whether any cell, once tidied, is a number with either decimal mark."""
         return _NUMBER_CELL.search(f"{_SEPARATOR}{self._tidied()}{_SEPARATOR}") is not None
+
+    def has_leading_zero(self) -> bool:
+        """Whether a quick look finds a cell that may start as 0128 does."""
+        text = _SEPARATOR + self.packed
+        if _LEADING_ZERO.search(text):
+            return True
+        return (not text.isascii() or self.has(" \t")) and _SPACED_ZERO.search(text) is not None
 
     def _tidied(self) -> str:
         return self.packed if self.is_tidy() else _SEPARATOR.join(map(tidy, self.cells()))
@@ -114,7 +123,8 @@ def filled(rows: Iterable[Row]) -> Iterator[Row]:
 def choose(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
     """Positions of the wanted columns, or of all; each must have a name of its own."""
     if wanted is not None:
-        marks = [name for name in NUMBER_NAMES if name in names]  # for `fit` to warn of
+        # `fit` warns of imputations that are not declared, and pairs the rows of those that are.
+        marks = [name for name in (*NUMBER_NAMES, *ID_NAMES) if name in names]
         return sorted({find(name, names) for name in (*wanted, *marks)})
     for name, count in Counter(names).items():
         if count > 1:
@@ -173,6 +183,7 @@ def gather(
         blocks: dict[int, list[str]] = {j: [] for j in used}
         while chunk := list(islice(data, max(100, _CHUNK_CELLS // width))):
             numbers.extend(number for number, _ in chunk)
+            check_cells(len(numbers), len(used))
             cells = [
                 row[1] if len(row[1]) == width else _fit(row, width, len(header), usual, unit)
                 for row in chunk

@@ -37,3 +37,7 @@ class Missing:
         codes = tuple(code for code in map(to_number, own) if code is not None)
         among_labels = MISSING_MARKS | own if own else frozenset([""])
         return cls(among_labels, MISSING_MARKS | own, codes, frozenset(own))
+
+    def marks(self, label: str) -> bool:
+        """Whether a folded label is a mark, or spells one of the codes in any way."""
+        return label in self.among_labels or (bool(self.codes) and to_number(label) in self.codes)

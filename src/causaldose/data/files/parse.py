@@ -19,8 +19,8 @@ from causaldose.data.files.spelling import (
     shown_mark,
     shown_marks,
 )
-from causaldose.data.text import fold, option, quote
-from causaldose.numerics.arrays import Floats
+from causaldose.data.text import are_padded_codes, fold, option, quote
+from causaldose.numerics.arrays import Floats, Ints
 
 _PADDING = " \t\r\n\u00a0\u202f\u3000\ufeff\u200b\0"
 _LONGEST_MARK = 6  # in characters; a longer mark for a missing value takes the slower route
@@ -58,6 +58,11 @@ class Parser:
             if not texts.is_tidy():
                 labels = [cell.strip(_PADDING).removeprefix(STORED) for cell in labels]
             return self._words(labels, texts.folded())
+        if texts.has_leading_zero():
+            labels, codes = _distinct(texts)
+            labels = [label.removeprefix(STORED) for label in labels]
+            if are_padded_codes(labels):
+                return self._words(labels, [fold(label) for label in labels]).take(codes)
         numbers = self._plain_numbers(name, texts)
         values = self._any_values(name, texts) if numbers is None else numbers
         if values.dtype.kind != "f":
@@ -82,8 +87,7 @@ class Parser:
         return numbers if not marks or self._mark(name, texts) == marks[0] else None
 
     def _any_values(self, name: str, texts: Texts) -> NDArray[Any]:
-        seen: dict[str, int] = {}
-        codes = np.array([seen.setdefault(x.strip(_PADDING), len(seen)) for x in texts.cells()])
+        seen, codes = _distinct(texts)
         labels = [cell.removeprefix(STORED) for cell in seen]
         keys = [fold(label) for label in labels]
         gaps = np.array([key in self.missing.among_numbers for key in keys])
@@ -112,7 +116,7 @@ class Parser:
         """Cells that are not read as numbers: booleans, or text with None where it is missing."""
         if all(key in ("true", "false") for key in keys):
             return np.array([key == "true" for key in keys])
-        absent = np.fromiter(map(self.missing.among_labels.__contains__, keys), dtype=bool)
+        absent = np.fromiter(map(self.missing.marks, keys), dtype=bool)
         if absent.all():
             return np.full(len(labels), np.nan)
         words = np.array(labels, dtype=object)
@@ -156,6 +160,13 @@ class Parser:
     def _cite(self, name: str, row: int, text: str) -> str:
         place = f"{self.grid.unit.capitalize()} {self.grid.numbers[row]}"
         return f"{place} has {quote(text)} in {quote(name)}"
+
+
+def _distinct(texts: Texts) -> tuple[list[str], Ints]:
+    """The distinct trimmed cells, and which of them each row holds."""
+    seen: dict[str, int] = {}
+    codes = np.array([seen.setdefault(x.strip(_PADDING), len(seen)) for x in texts.cells()])
+    return list(seen), codes
 
 
 def _typed(texts: Texts) -> Iterator[tuple[int, str]]:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from causaldose.core.errors import DataError
+from causaldose.data.files import size
 from causaldose.data.files.grid import choose
 from causaldose.data.files.libraries import library
 from causaldose.data.files.stat_packages import TITLES
@@ -20,6 +21,9 @@ def read_portable(
     # The format records no number of rows, but marks its end with a Z.
     if not path.read_bytes().rstrip(b"\r\n\x1a\0 ").endswith(b"Z"):
         raise DataError("It is cut short, or not an SPSS portable file. Copy or export it again.")
-    frame, about = read(str(path))
+    names = read(str(path), metadataonly=True)[1].column_names
+    used = [names[j] for j in choose(names, wanted)]
+    frame, about = read(str(path), usecols=used, row_limit=size.MAX_CELLS // len(used) + 1)
+    size.check_cells(*frame.shape)
     frame.attrs[TITLES] = about.column_names_to_labels
-    return frame.iloc[:, choose(about.column_names, wanted)], about.variable_value_labels
+    return frame, about.variable_value_labels

@@ -6,6 +6,7 @@ fails on some objects that are saved beside a table, and drops dates and value l
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from causaldose.core.errors import DataError
 from causaldose.data.files.decode import check_encoding
 from causaldose.data.files.grid import choose
 from causaldose.data.files.libraries import library
+from causaldose.data.files.size import check_cells
 from causaldose.data.files.stat_packages import TITLES
 from causaldose.data.files.workbook import find_sheet
 from causaldose.data.text import listing, matches, option, quote
@@ -24,6 +26,7 @@ from causaldose.data.text import listing, matches, option, quote
 _WORKSPACE_MARK = re.compile(rb"\ARD[XAB][23]\r?\n")
 _LATIN_1, _UTF_8 = 4, 8  # flags on a string
 _SECONDS = {"Date": 86_400, "POSIXct": 1}  # in one unit of each class, counted from 1970
+_VECTORS = {"LGL": bool, "INT": np.int32, "REAL": float, "STR": float}  # as a sequence is stored
 _MISSING_INTEGER64 = -(2**63)
 
 
@@ -36,6 +39,8 @@ def read_r(
         check_encoding(encoding)
     compact = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_to_be_text}
     compact[b"wrap_list"] = compact[b"wrap_real"]
+    for key, kind in ((b"compact_intseq", "INT"), (b"compact_realseq", "REAL")):
+        compact[key] = partial(_sequence, kind)
     content = _WORKSPACE_MARK.sub(b"", path.read_bytes())
     try:
         parsed = parser.parse_data(content, extension=".rds", altrep_constructor_dict=compact)
@@ -50,7 +55,9 @@ def read_r(
 
     names, members = table.names(), table.members()
     columns, labels, titles = {}, {}, {}
-    for j in choose(names, wanted):
+    used = choose(names, wanted)
+    check_cells(max((members[j].length() for j in used), default=0), len(used))
+    for j in used:
         columns[names[j]] = _column(names[j], members[j])
         if (title := members[j].attribute("label")) and title.type == "STR":
             titles[names[j]] = next(iter(title.values()), None)
@@ -60,6 +67,13 @@ def read_r(
     frame = pd.DataFrame(columns)
     frame.attrs[TITLES] = titles
     return frame, labels
+
+
+def _sequence(kind: str, state: Any) -> tuple[Any, range]:
+    """Keep 1:n as a range. It takes a few bytes in the file, whatever its length."""
+    length, start, step = map(int, state.value)
+    state.info.type = type(state.info.type)[kind]
+    return state.info, range(start, start + length * step, step)
 
 
 def _numbers_to_be_text(state: Any) -> tuple[Any, Any]:
@@ -99,9 +113,15 @@ class _Object:
             return [member for _, member in self._pairs(self.node)]
         return [_Object(node, self.encoding) for node in self.node.value]
 
+    def length(self) -> int:
+        return len(self.node.value) if self.type in _VECTORS else 0
+
     def values(self) -> Any:
         """A vector as an array, with NaN or None for NA."""
         value = self.node.value
+        if isinstance(value, range):
+            check_cells(len(value), 1)
+            value = np.arange(value.start, value.stop, value.step).astype(_VECTORS[self.type])
         if self.type != "STR":
             return value.astype(float).filled(np.nan) if np.ma.is_masked(value) else np.array(value)
         if isinstance(value, list):
@@ -126,15 +146,12 @@ class _Object:
 
 
 def _table(top: _Object, name: str | int | None, wanted: Sequence[str] | None) -> _Object:
-    """The file's one object, or a data frame in its workspace or list."""
+    """The file's one object, or a data frame in its workspace or lists."""
     if "data.frame" in top.strings("class"):
         if name is not None:
             raise DataError(f"It holds one data frame, with no name. Leave out {option('sheet')}.")
         return top
-    objects = (
-        dict(zip(top.names(), top.members(), strict=True)) if top.type in ("LIST", "VEC") else {}
-    )
-    tables = {key: each for key, each in objects.items() if "data.frame" in each.strings("class")}
+    objects, tables = _members(top), dict(_data_frames(top))
     if not tables:
         others = f", only {listing(objects)}" if objects else ""
         raise DataError(
@@ -152,9 +169,28 @@ def _table(top: _Object, name: str | int | None, wanted: Sequence[str] | None) -
     return tables[likely[0]]
 
 
+def _members(holder: _Object) -> dict[str, _Object]:
+    if holder.type not in ("LIST", "VEC"):
+        return {}
+    members: dict[str, _Object] = {}
+    for j, (name, member) in enumerate(zip(holder.names(), holder.members(), strict=True)):
+        members[f"{name}: {j}" if name in members else name] = member  # R lets names repeat
+    return members
+
+
+def _data_frames(holder: _Object, path: str = "") -> Iterator[tuple[str, _Object]]:
+    """Each one under a name such as study$data. A fitted model's own copy is not among them."""
+    for name, member in _members(holder).items():
+        classes = member.strings("class")
+        if "data.frame" in classes:
+            yield path + name, member
+        elif classes in ([], ["list"]):
+            yield from _data_frames(member, f"{path}{name}$")
+
+
 def _column(name: str, column: _Object) -> Any:
     # scale() returns a matrix of one column, which is as good as a vector.
-    if column.type not in ("LGL", "INT", "REAL", "STR") or np.prod(column.strings("dim")[1:]) != 1:
+    if column.type not in _VECTORS or np.prod(column.strings("dim")[1:]) != 1:
         raise DataError(
             f"The column {quote(name)} is a list, a matrix or of another type that cannot be "
             "analyzed. Remove it, or name the columns that you need in columns=."

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,12 @@ import pandas as pd
 
 from causaldose.core.errors import DataError, warn
 from causaldose.data.codes import spelled
-from causaldose.data.column import FILE_ROW
+from causaldose.data.column import EXACT_INTEGERS, FILE_ROW
+from causaldose.data.files import size
 from causaldose.data.files.grid import choose
 from causaldose.data.files.libraries import library
 from causaldose.data.files.missing import Missing
-from causaldose.data.files.transport import refuse_cut
+from causaldose.data.files.transport import count_rows
 from causaldose.data.labels import FILE_LABELS, Labels, categories_name, entry, keep_variable_labels
 from causaldose.data.text import fold, option, quote
 
@@ -25,7 +27,11 @@ _READERS = {
     "SAS transport": "read_xport",
 }
 _MOST_NAMED = 5
+# Decimals are Python objects, and so are Stata's integers where some are missing.
+_NUMBERS_AS_OBJECTS = ("decimal", "integer", "floating", "mixed-integer-float")
 TITLES = "causaldose_titles"
+# This warning covers unused columns too, so results do not repeat it.
+MIXED_CODES = "Some columns mix numbers with labelled codes"
 
 
 def finish(
@@ -53,10 +59,14 @@ def read_statistical(
     """The wanted columns of a Stata, SAS or SPSS file, and their value labels."""
     read = getattr(library("pyreadstat", kind), _READERS[kind])
     about = read(str(path), metadataonly=True, encoding=encoding)[1]
+    n_rows = about.number_rows or 0  # an SPSS file need not say
     if kind == "SAS transport":
-        refuse_cut(path, sum(about.variable_storage_width.values()))
+        n_rows = count_rows(path, sum(about.variable_storage_width.values()))
     used = [about.column_names[j] for j in choose(about.column_names, wanted)]
-    frame, about = read(str(path), usecols=used, encoding=encoding)
+    size.check_cells(n_rows, len(used))
+    most = 0 if n_rows > 0 else size.MAX_CELLS // len(used) + 1
+    frame, about = read(str(path), usecols=used, encoding=encoding, row_limit=most)
+    size.check_cells(*frame.shape)
     frame.attrs[TITLES] = about.column_names_to_labels
     if kind == "SAS":
         return frame, _catalog_labels(path, about.variable_to_label, encoding)
@@ -80,25 +90,45 @@ def _catalog_labels(
             "codes are taken as plain numbers. Export the catalog again."
         )
         return {}
-    return {name: known.get(form.rstrip("0123456789."), {}) for name, form in formats.items()}
+    known = {_format_name(form): labels for form, labels in known.items()}
+    return {name: known.get(_format_name(form), {}) for name, form in formats.items()}
+
+
+def _format_name(form: str) -> str:
+    """A SAS format without its width and its point. Case does not matter in SAS."""
+    return form.rstrip("0123456789.").upper()
 
 
 def _clean(column: pd.Series, labels: Labels, missing: Missing) -> pd.Series:
     if named := [code for code, label in labels.items() if fold(label) in missing.own]:
-        column = column.mask(column.isin(named))
+        column = _without(column, named)
     if pd.api.types.is_numeric_dtype(column):
         if missing.codes and not pd.api.types.is_bool_dtype(column):
-            column = column.mask(column.isin(_as_stored(missing.codes, column)))
-    elif pd.api.types.infer_dtype(column) in ("string", "categorical"):
-        cells = column.dropna().unique()
-        marks = [x for x in cells if fold(str(x)) in missing.among_labels or x in missing.codes]
-        column = column.mask(column.isin(marks))
+            column = _without(column, _as_stored(missing.codes, column))
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        levels = _clean(pd.Series(column.cat.categories), {}, missing)
+        column = _without(column, column.cat.categories[levels.isna()])
+    elif (kind := pd.api.types.infer_dtype(column)) == "string":
+        column = _without(column, [x for x in column.dropna().unique() if missing.marks(fold(x))])
+    elif kind in _NUMBERS_AS_OBJECTS:
+        # A float cannot tell long identifiers apart.
+        if (column.astype(float).abs() >= EXACT_INTEGERS).any():
+            column = _without(column, [Decimal(repr(code)) for code in missing.codes])
+        else:
+            column = _clean(column.astype(float), {}, missing)
     # Keeping the codes lets the column serve as a dose, too.
     if labels and column.dropna().isin(list(labels)).all():
         codes = column.astype("category").cat.categories
         codes = codes.rename(categories_name(codes.tolist(), labels))
         return pd.Series(pd.Categorical(column, codes, ordered=True), column.index)
     return column
+
+
+def _without(column: pd.Series, marks: Any) -> pd.Series:
+    gaps = column.isin(marks)
+    if column.dtype.kind in "iu" and gaps.any() and (column.abs() >= EXACT_INTEGERS).any():
+        column = column.convert_dtypes()  # or the gaps would make floats of long identifiers
+    return column.mask(gaps)
 
 
 def _as_stored(codes: Sequence[float], column: pd.Series) -> list[float]:
@@ -133,7 +163,7 @@ def _keep_labels(table: pd.DataFrame, labels: Mapping[str, Labels]) -> None:
     if suspects:
         rest = len(suspects) - _MOST_NAMED
         warn(
-            f"Some columns mix numbers with labelled codes: {'; '.join(suspects[:_MOST_NAMED])}"
+            f"{MIXED_CODES}: {'; '.join(suspects[:_MOST_NAMED])}"
             f"{f'; and {rest:,} more' * (rest > 0)}. If a code marks a missing value, give its "
             f"label in {option('na_values')}."
         )
