@@ -5,7 +5,7 @@ LOWEST := .venv-lowest
 PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist worksteal
 STUDIES := $(basename $(notdir $(wildcard studies/*.toml)))
 
-.PHONY: demo test test-slow test-packages test-lowest lint docs bench studies clean
+.PHONY: demo test test-slow test-packages test-old-pandas test-lowest lint docs bench studies clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/nhefs_csv.py demo/nhefs.csv
@@ -22,6 +22,10 @@ test-slow: $(VENV)/.dev
 
 test-packages: $(VENV)/.dev
 	$(BIN)/pytest -m packaging tests/packaging
+
+# Reading files and columns is where pandas' versions differ. The old one hides the installed one.
+test-old-pandas: $(VENV)/.dev $(VENV)/.old-pandas
+	PYTHONPATH=$(abspath $(VENV))/old-pandas $(BIN)/pytest $(PYTEST_ARGS) tests/data
 
 # The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
 test-lowest: | $(BIN)/python
@@ -62,6 +66,12 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet -e ".[dev,examples,formats,dask]"
+	touch $@
+
+$(VENV)/.old-pandas: pyproject.toml | $(BIN)/python
+	rm -rf $(VENV)/old-pandas
+	$(BIN)/pip install --quiet --no-deps --target $(VENV)/old-pandas pytz tzdata \
+		pandas==$$(sed -n 's/^ *"pandas>=\([0-9.]*\)",$$/\1/p' pyproject.toml)
 	touch $@
 
 $(VENV)/.docs: pyproject.toml | $(BIN)/python
