@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from datetime import datetime
 from typing import Any
 
 import attrs
@@ -15,6 +16,7 @@ from causaldose.data.events import EVENTS, first_is_event
 from causaldose.data.labels import Labels
 from causaldose.data.text import (
     MISSING_MARKS,
+    are_padded_codes,
     fold,
     is_date,
     listing,
@@ -27,6 +29,9 @@ from causaldose.numerics.arrays import Floats, Ints
 
 _FORMATTED = re.compile(r"[-+(]?[$€£¥]? ?-?\d[\d.,' \u2019]* ?[%$€£¥)]?")
 _WITH_UNIT = re.compile(r"-?\d[\d.,]* ?[^\d]{1,10}")
+_NEEDLESS_TIME = re.compile(r"(?: 00:00:00)?\.0+$| 00:00:00$")
+# What str() makes of a missing value. "Nan" is a name, and "None" a common label.
+_PRINTED_GAPS = frozenset(["nan", "NaN", "NAN", "<NA>", "NaT"])
 _MANY_LABELS = 20  # more numbers than a rating scale or a list of bands has
 
 
@@ -93,12 +98,12 @@ def _spell(cell: Any) -> str:
     """A cell as tidy text, which is empty where it is missing."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="backslashreplace")
-    if isinstance(cell, str):
-        return tidy(cell)
     if isinstance(cell, float | np.floating):
         return "" if cell != cell else repr(float(cell) + 0.0).removesuffix(".0")
-    text = str(cell)
-    return "" if cell is None or text in ("<NA>", "NaT", "NaN") else tidy(text)
+    text = tidy(str(cell))
+    if isinstance(cell, np.datetime64 | datetime):
+        text = _NEEDLESS_TIME.sub("", text.replace("T", " ")) if cell == cell else ""
+    return "" if cell is None or text in _PRINTED_GAPS else text
 
 
 def _numbers_first(text: str) -> tuple[bool, float, int, str]:
@@ -206,7 +211,7 @@ def to_covariate(column: Column) -> Floats | Levels:
     advice = f"If it holds categories, name it in {option('categorical')}."
     if _are_dates(levels):
         return _days(column, levels, advice)
-    if not _is_mostly_numbers(levels):
+    if are_padded_codes(levels.labels) or not _is_mostly_numbers(levels):
         return levels
     binary = _binary(levels)
     return binary[0] if binary else _parse(column, levels, advice)

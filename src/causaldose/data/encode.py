@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, islice
 
 import attrs
 import numpy as np
 
 from causaldose.core.errors import DataError
 from causaldose.core.limits import MAX_COLUMNS, MAX_GRID_CELLS, MAX_LEVELS
-from causaldose.data.cells import Levels
+from causaldose.data.cells import Levels, is_numeric
 from causaldose.data.column import Column, Mask
+from causaldose.data.strays import find_strays
 from causaldose.data.text import MISSING_MARKS, fold, option, quote
 from causaldose.numerics.arrays import Floats, Ints
 
@@ -19,6 +20,8 @@ _ID_NAME = re.compile(
     r"|[a-z](?:Id|ID)$"
 )
 _BLOCK_ROWS = 2_048  # of the matrix, which stay in the processor's cache as each column is filled
+_MANY_UNITS = 20
+_MOST_NAMED = 3
 _PROBE = 50  # rows that rule out most columns before a full pass
 
 
@@ -64,12 +67,32 @@ def _review_levels(column: Column, levels: Levels) -> Iterator[str]:
             f"The covariate {column} has {n_levels:,} levels, and the limit is {MAX_LEVELS}. "
             f"Merge rare levels. Is it an identifier? {_identifier_advice()}"
         )
+    yield from review_labels(column, levels, "covariate")
+
+
+def review_labels(column: Column, levels: Levels, role: str) -> Iterator[str]:
+    """Warn of labels that may mean no value, or another label. `levels` has no missing rows."""
+    if is_numeric(column):
+        return
+    # Among a covariate's few labels, "None" is an answer. Among units it is str(None).
+    marks = MISSING_MARKS if role == "covariate" else MISSING_MARKS | {"none"}
     for label in levels.labels:
-        if fold(label) in MISSING_MARKS:
+        if fold(label) in marks and (fold(label) != "none" or len(levels.labels) > _MANY_UNITS):
             yield (
-                f"The covariate {column} has the label {quote(label)}, which is treated as a "
-                "category. If it marks missing values, empty those cells."
+                f"The {role} {column} has the label {quote(label)}, which is treated as a "
+                f"category. If it marks missing values, empty those cells."
             )
+    counts = np.bincount(levels.codes, minlength=len(levels.labels))
+    if strays := list(islice(find_strays(levels.labels, counts), _MOST_NAMED)):
+        pairs = (
+            f"{quote(levels.labels[k])} in {counts[k]:,} row{'s' * int(counts[k] > 1)} and "
+            f"{quote(levels.labels[meant])} in {counts[meant]:,}"
+            for k, meant in strays
+        )
+        yield (
+            f"The {role} {column} has {'; '.join(pairs)}, which count as different categories. "
+            "If they mean the same, give them one spelling."
+        )
 
 
 def _review_numbers(column: Column, values: Floats) -> Iterator[str]:

@@ -3,14 +3,16 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from causaldose.core.errors import DataError
 from causaldose.core.sample import Level
-from causaldose.data.cells import holds_times, missing_advice
+from causaldose.data.cells import Levels, holds_times, missing_advice, to_covariate
 from causaldose.data.codes import judge, spelled
 from causaldose.data.column import Column, Mask
 from causaldose.data.events import first_is_event
+from causaldose.data.sentinels import as_written, find_sentinels
 from causaldose.data.text import option, tidy
 from causaldose.numerics.arrays import Floats
 from causaldose.numerics.sobolev import FEW_LEVELS
@@ -18,6 +20,8 @@ from causaldose.numerics.sobolev import FEW_LEVELS
 
 def review_codes(columns: Sequence[Column], kept: Mask) -> Iterator[str]:
     """Among columns used as numbers, refuse codes such as 999 = Refused, and warn of others."""
+    for column in columns:
+        yield from _review_unlabelled(column, kept)
     for column in (column for column in columns if column.labels):
         values, labels = column.values.astype(float, copy=False), column.labels
         absent, doubtful = judge(np.unique(values[kept & ~np.isnan(values)]), labels)
@@ -34,6 +38,23 @@ def review_codes(columns: Sequence[Column], kept: Mask) -> Iterator[str]:
                 f"{spelled(doubtful, labels)}. If that is no measurement, replace it, or give its "
                 f"label in {option('na_values')}."
             )
+
+
+def _review_unlabelled(column: Column, kept: Mask) -> Iterator[str]:
+    values = None if holds_times(column) else to_covariate(attrs.evolve(column, categorical=False))
+    if values is None or isinstance(values, Levels):
+        return
+    present = values if kept.all() else values[kept]
+    present = present[~np.isnan(present)] if np.isnan(present.sum()) else present
+    if codes := [code for code in find_sentinels(present) if code not in column.labels]:
+        rest, names = present[~np.isin(present, codes)], list(map(as_written, codes))
+        yield (
+            f"{column} has {' or '.join(names)} in {column.places(np.isin(values, codes) & kept)}, "
+            f"apart from its other values, which run from {rest.min():.4g} to {rest.max():.4g}. "
+            "That looks like a code for a missing value, but is used as an amount. If it is one, "
+            f"replace it with NaN or read the file with na_values=[{', '.join(names)}] "
+            f"(--na-values={','.join(names)}), and use {option('missing', 'drop')}."
+        )
 
 
 def find_event(column: Column, values: Floats) -> tuple[Floats, dict[str, Any]]:
