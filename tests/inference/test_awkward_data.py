@@ -1,4 +1,4 @@
-"""Legitimate but awkward data get finite answers, without a numerical warning."""
+"""Legitimate but awkward data get the right answers, without a numerical warning."""
 
 import numpy as np
 import pytest
@@ -13,60 +13,87 @@ N = 100
 RNG = np.random.default_rng(0)
 W = RNG.normal(size=(N, 2))
 A = 0.5 * W[:, 0] + RNG.normal(size=N)
-Y = 0.5 * A + W[:, 0] + RNG.normal(size=N)
-PLAIN = {"outcome": Y, "exposure": A, "covariates": W}
+NOISE = RNG.normal(size=N)
+Y = 0.5 * A + W[:, 0] + NOISE
+STEEP = 2.0  # noise deviations for each deviation of the dose: no sound test can miss it
+PLAIN = {"exposure": A, "covariates": W, "base": W[:, 0] + NOISE}
 FEW = {name: column[:20] for name, column in PLAIN.items()}
-CASES = {
-    "20 rows": FEW,
-    "no covariates": {"covariates": None},
-    "only a constant covariate": {"covariates": np.ones((N, 1))},
+# `base` is the outcome at a dose of 0. These cases have enough information to show a steep line.
+CLEAR = {
+    "no covariates": {"covariates": None, "base": NOISE},
+    "only a constant covariate": {"covariates": np.ones((N, 1)), "base": NOISE},
     "duplicated covariates": {"covariates": np.column_stack([W, W, np.ones(N)])},
-    "more covariates than rows": FEW | {"covariates": RNG.normal(size=(20, 25))},
     "two doses": {"exposure": 1.0 * (A > 0)},
     "three doses": {"exposure": 1.0 * np.digitize(A, [-0.5, 0.5])},
+    "almost no noise": {"base": W[:, 0] + 1e-7 * NOISE},
+}
+CASES = CLEAR | {
+    "20 rows": FEW,
+    "more covariates than rows": FEW | {"covariates": np.c_[W[:20], RNG.normal(size=(20, 23))]},
     "95% at zero": {"exposure": np.maximum(A - np.quantile(A, 0.95), 0)},
     "a huge dose": {"exposure": np.append(1e6, A[1:])},
-    "one event": {"outcome": 1.0 * (np.arange(N) == 0)},
+    "one event": {"base": 1.0 * (np.arange(N) == 0)},
     "five unequal clusters": {"cluster": np.repeat(range(5), [1, 2, 7, 20, 70])},
-    "extreme weights": {"weights": np.exp(4 * RNG.normal(size=N))},
-    "almost no noise": {"outcome": 2 * A + W[:, 0] + 1e-7 * RNG.normal(size=N)},
 }
-every_case = pytest.mark.parametrize("changes", CASES.values(), ids=CASES)
+every_case = pytest.mark.parametrize("case", CASES)
 
 
-def assert_sound_test(test):
-    assert 0 < test.pvalue <= 1
-    assert test.statistic >= 0
+def fit_line(case, **options):
+    """A fit and its true slope, which is steep in the clear cases and 0 in the others."""
+    columns = PLAIN | CASES[case]
+    slope = STEEP / columns["exposure"].std() * (case in CLEAR)
+    outcome = columns.pop("base") + slope * columns["exposure"]
+    return cd.fit(outcome=outcome, **columns, rng=0, **options), slope
+
+
+def assert_right_verdict(test, slope):
+    assert test.pvalue <= 0.02 if slope else test.pvalue > 0.02
     assert np.isfinite(test.null_distribution).all()
     assert test.null_distribution.max() > 0
 
 
 @pytest.mark.slow
 @every_case
-def test_every_class_and_estimator_answers(changes):
-    columns = PLAIN | changes
-    fit, at = cd.fit(**columns, rng=0), np.max(columns["exposure"])
-    bands = [
-        fit.band(method=x, at=at, n_resamples=39, roughness=1e12) for x in ("spline", "inversion")
-    ]
+def test_every_class_and_estimator_finds_the_line(case):
+    (fit, slope), dose = fit_line(case), (PLAIN | CASES[case])["exposure"]
+    low, high = np.sort(dose)[[len(dose) // 4, -len(dose) // 25]]
+    asked = {"target": "contrast", "reference": low, "at": high, "level": 0.99, "n_resamples": 199}
+    bands = [fit.band(method=x, roughness=1e12, **asked) for x in ("spline", "inversion")]
     for spec in ["adaptive", "sobolev", "indicator(n_thresholds=9)", "monotone(n_bins=6)"]:
         for estimator in ("one-step", "tmle(step=0.5)"):
-            assert_sound_test(fit.test(function_class=spec, estimator=estimator, n_resamples=39))
-        bands.append(fit.band(function_class=spec, at=at, n_resamples=39))
+            test = fit.test(function_class=spec, estimator=estimator, n_resamples=99)
+            assert_right_verdict(test, slope)
+        bands.append(fit.band(function_class=spec, **asked))
     for band in bands:
-        assert -np.inf < band.lower[0] <= band.estimate[0] <= band.upper[0] < np.inf
-        assert band.lower[0] < band.upper[0]
-    effect = fit.effect_size(n_resamples=99)
-    assert 0 <= effect.lower <= effect.estimate < effect.upper < np.inf
+        assert -np.inf < band.lower[0] < slope * (high - low) < band.upper[0] < np.inf
+        assert band.lower[0] <= band.estimate[0] <= band.upper[0]
+    effect = fit.effect_size(level=0.99, n_resamples=199)
+    assert effect.lower <= slope * dose.std() <= effect.upper < np.inf
+    assert (effect.lower > 0) == bool(slope)
 
 
 @every_case
-def test_the_other_exposure_learners_answer(changes):
+def test_the_other_exposure_learners_find_the_line(case):
     for spec in ["normal", "hazard('spline')", "kernel('glm', n_points=4)"]:
-        fit = cd.fit(
-            **PLAIN | changes, outcome_learner="glm", exposure_learner=spec, folds=2, rng=0
-        )
-        assert_sound_test(fit.test(n_resamples=39))
+        fit, slope = fit_line(case, outcome_learner="glm", exposure_learner=spec, folds=2)
+        assert_right_verdict(fit.test(n_resamples=99), slope)
+
+
+@pytest.mark.parametrize("case", CLEAR)
+def test_the_slope_is_that_of_least_squares(case):
+    (fit, slope), columns = fit_line(case, outcome_learner="glm"), PLAIN | CASES[case]
+    known = [] if columns["covariates"] is None else [columns["covariates"]]
+    design = np.column_stack([columns["exposure"], np.ones(N), *known])
+    expected = slope + np.linalg.lstsq(design, columns["base"])[0][0]
+    # The standard error is 5% of the slope.
+    assert fit.average_slope().estimate == pytest.approx(expected, rel=0.025)
+
+
+def test_extreme_weights_give_the_weighted_difference():
+    weights, treated = np.exp(4 * np.random.default_rng(1).normal(size=N)), A > 0
+    fit = cd.fit(outcome=Y, exposure=1.0 * treated, weights=weights, folds=1, rng=0)
+    high, low = (np.average(Y[arm], weights=weights[arm]) for arm in (treated, ~treated))
+    assert fit.average_slope().estimate == pytest.approx(high - low)
 
 
 @pytest.mark.parametrize("method", ["spline", "inversion"])
