@@ -347,7 +347,8 @@ class Band(_Smoother):
         span = target.doses if self.fault == "at" else np.linspace(target.low, target.high, 20)
         if self.fault == "span":
             span = np.linspace(-1, 1, 20)
-        fit, draws = self.smooth(inquiry, np.append(span, target.doses))
+        doses = np.sort(target.doses) if self.fault == "sorts" else target.doses
+        fit, draws = self.smooth(inquiry, np.append(span, doses))
         error, shown = draws.std(axis=0), slice(len(span), None)
         largest = np.abs(draws / error)[:, : len(span)].max(axis=1)
         margin = np.quantile(largest, 0.95 if self.fault == "level" else target.level) * error

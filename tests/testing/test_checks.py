@@ -71,6 +71,7 @@ OWN = {
         "covers_each_target": {"narrow": "misses the target 'curve'"},
         "widens_with_the_level": {"level": "target.level"},
         "ignores_where_it_is_shown": {"at": "asked for alone"},
+        "follows_the_order_of_the_doses": {"sorts": "in another order"},
         "heeds_roughness_and_span": {x: f"declares '{x}'" for x in ("roughness", "span")},
     },
     "outcome-learner": {

@@ -66,6 +66,19 @@ def ignores_where_it_is_shown(band: Component[Any]) -> None:
     )
 
 
+def follows_the_order_of_the_doses(band: Component[Any]) -> None:
+    """Its limits come in the order of `at`, which may be any and may repeat a dose."""
+    order = [4, 0, 3, 1, 2, 0]
+    inquiry = attrs.evolve(_inquiry(), n_resamples=3999)
+    rising, mixed = (_band(band, attrs.evolve(inquiry), doses=x) for x in (_DOSES, _DOSES[order]))
+    moved = np.abs(np.array(_lines(rising))[:, order] - _lines(mixed)).max()
+    require(
+        moved <= 0.2 * _width(rising),  # a smaller move is for the check above to explain
+        f"The estimate or a limit moves by {moved:.3g} when the doses come in another order.",
+        "Return one value for each of target.doses, in their order.",
+    )
+
+
 def heeds_roughness_and_span(band: Component[Any]) -> None:
     """`uses` holds "roughness" exactly if that changes the band, and "span" only if it does."""
     changes: dict[str, dict[str, Any]] = {"roughness": {"roughness": 1e6}}
@@ -161,6 +174,7 @@ CHECKS: tuple[Check, ...] = (
     covers_each_target,
     widens_with_the_level,
     ignores_where_it_is_shown,
+    follows_the_order_of_the_doses,
     heeds_roughness_and_span,
     heeds_weights,
     heeds_clusters,
