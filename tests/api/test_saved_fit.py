@@ -163,6 +163,18 @@ def test_new_fields_need_no_new_code(fit, tmp_path):
     assert (grown.time.tolist(), grown.added_later) == ([1, 1, 1], {})
 
 
+@pytest.mark.parametrize("kept", [0.3, 0.6, 0.999])
+def test_a_file_that_was_cut_short_can_be_saved_again(fit, tmp_path, kept):
+    for result, load in ((fit, cd.load_fit), (fit.analyze(**SMALL), cd.load_result)):
+        result.save(path := tmp_path / load.__name__)
+        whole = path.read_bytes()
+        path.write_bytes(whole[: int(kept * len(whole))])
+        with pytest.raises(cd.DataError, match=r"Save the \w+ again\.$"):
+            load(path)
+        result.save(path)
+        assert path.read_bytes() == whole
+
+
 def test_no_file_is_lost(fit, tmp_path):
     path, analysis = tmp_path / "a.fit", fit.analyze(**SMALL)
     fit.save(path)

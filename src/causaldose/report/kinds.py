@@ -13,6 +13,7 @@ _HEAD = 4096  # bytes; every mark below lies in the first thousand
 
 FIT_DOCUMENT = "causaldose-fit.json"
 
+_FIT_START = rb"(?s)PK\x03\x04.{26}" + re.escape(FIT_DOCUMENT.encode())
 _RESULT_START = rb'\{\s*"format_version": ?\d+,\s*"n": ?\d+,\s*"n_left_out":'
 _PAGE_START = (
     rb'(?i)<!doctype html>\s*<html lang="en">\s*<head>\s*(<meta [^>]*>\s*)*'
@@ -56,7 +57,11 @@ def _is_result(file: BinaryIO) -> bool:
     file.seek(0)
     try:
         return "versions" in json.load(file)
-    except (ValueError, RecursionError):  # such as many results, gathered in one file
+    except json.JSONDecodeError as error:
+        # One that was cut short is replaced, but not many results that were gathered in one file.
+        is_last = re.fullmatch(r'"[^"\n]*|[\w.+-]*\s*', error.doc[error.pos :])
+        return bool(is_last) and error.msg != "Extra data"
+    except (ValueError, RecursionError):
         return False
 
 
@@ -66,7 +71,8 @@ def _is_fit(file: BinaryIO) -> bool:
         with zipfile.ZipFile(file) as archive:
             names = archive.namelist()
     except (zipfile.BadZipFile, ValueError, NotImplementedError):
-        return False
+        file.seek(0)  # one that was cut short has lost its list of members
+        return _starts(_FIT_START)(file)
     return names == [FIT_DOCUMENT, *(f"{k}.npy" for k in range(len(names) - 1))]
 
 
