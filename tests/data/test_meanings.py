@@ -136,6 +136,7 @@ def test_a_stray_spelling_is_named():
         ("Quebec", "Québec", True),
         ("'boy'", "boy", True),
         ("North Carolna", "North Carolina", True),
+        ("\uff42\uff4f\uff59", "boy", True),
         ("12.0", "12", True),
         ("female", "male", False),
         ("mother", "other", False),

@@ -34,10 +34,10 @@ def find_strays(labels: Sequence[str], counts: Ints) -> Iterator[tuple[int, int]
 
 
 def _bare(label: str) -> str:
-    """Without case, accents, spaces, idle punctuation, or the ".0" that a float leaves."""
+    """Without case, width, accents, spaces, idle punctuation, or the ".0" that a float leaves."""
     text = fold(label)
     if not text.isascii():
-        text = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFD", text))
+        text = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFKD", text))
     return _DECORATION.sub("", re.sub(r"^(-?\d+)\.0$", r"\1", text))
 
 
