@@ -11,6 +11,8 @@ from causaldose.methods.bootstraps import Gaussian, Mammen, Rademacher
 from causaldose.methods.folds import KFold
 from causaldose.plugin import Sample
 
+SIGNS = Rademacher(dominant=None)
+
 
 @pytest.mark.parametrize("bootstrap", [Gaussian(), Rademacher(), Mammen()], ids=repr)
 def test_draws_have_the_covariance_of_the_mean_even_if_it_is_singular(bootstrap):
@@ -24,7 +26,7 @@ def test_draws_have_the_covariance_of_the_mean_even_if_it_is_singular(bootstrap)
 
 
 @pytest.mark.parametrize(
-    ("bootstrap", "third", "fourth"), [(Gaussian(), 0, 3), (Rademacher(), 0, 1), (Mammen(), 1, 2)]
+    ("bootstrap", "third", "fourth"), [(Gaussian(), 0, 3), (SIGNS, 0, 1), (Mammen(), 1, 2)]
 )
 def test_multipliers_have_their_moments(bootstrap, third, fourth):
     multipliers = 11 * bootstrap.draw(np.eye(11), 40_000, np.random.default_rng(0))
@@ -45,9 +47,17 @@ def test_coins_are_independent_with_their_chance(monkeypatch, chance, digits):
 @pytest.mark.parametrize(("n", "error"), [(20, 1e-13), (700, 1e-5)])
 def test_every_row_gets_a_sign_of_its_own(n, error):
     mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
-    signs = n * Rademacher().draw(mixing, 1_001, np.random.default_rng(0)) @ mixing.T
+    signs = n * SIGNS.draw(mixing, 1_001, np.random.default_rng(0)) @ mixing.T
     assert_allclose(np.abs(signs), 1, atol=error)
     assert np.abs(signs.T @ signs / 1_001 - np.eye(n)).max() < 0.2
+
+
+def test_a_dominant_row_gets_a_normal_multiplier_and_the_others_keep_their_signs():
+    influence = np.zeros((100, 2))
+    influence[0, 0], influence[1:, 1] = 1, 1
+    alone, summed = 100 * Rademacher().draw(influence, 40_000, np.random.default_rng(0)).T
+    assert np.mean(np.abs(alone) > 1.96) == pytest.approx(0.05, abs=0.004)
+    assert_allclose(summed % 2, 1, atol=1e-3)  # the sum of 99 signs is odd
 
 
 def test_nearly_collinear_scores_keep_their_small_difference():

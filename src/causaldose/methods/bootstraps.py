@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from causaldose.plugin import Floats, chunks
+from causaldose.plugin import Floats, chunks, options
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
 _ROWS, _DRAWS = 512, 64  # a block of multipliers that stays in the processor's cache
@@ -29,13 +29,36 @@ class Gaussian:
         return draws
 
 
-@attrs.frozen
+@attrs.frozen(kw_only=True)
 class Rademacher:
-    """Multipliers of -1 and 1 with equal chance."""
+    """Multipliers of -1 and 1 with equal chance, but normal ones for any dominant rows.
+
+    A few signs have a short-tailed sum. So where a few rows make up most of a score, as at the
+    rare doses of one that is mostly zero, signs alone give p-values that are too small.
+
+    Parameters
+    ----------
+    dominant
+        A row is dominant if it holds more than this share of any score's variance. With None,
+        every row gets a sign.
+    """
+
+    # The other rows then count as 20 or more, whose signs have a sum with a kurtosis of over 2.9.
+    dominant: float | None = attrs.field(default=0.05, validator=options.number(0, 1, also=[None]))
 
     def draw(self, influence: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
-        """Draw the mean of the influence values times random signs."""
-        return _two_point(influence, n_draws, rng, -1.0, 1.0)
+        """Draw the mean of the influence values times the multipliers."""
+        large = np.zeros(len(influence), dtype=bool)
+        if self.dominant is not None:
+            limit = np.sqrt(self.dominant * np.einsum("ij,ij->j", influence, influence))
+            for rows in chunks(*influence.shape):
+                large[rows] = (np.abs(influence[rows]) > limit).any(axis=1)
+        if not large.any():
+            return _two_point(influence, n_draws, rng, -1.0, 1.0)
+        draws = large.mean() * Gaussian().draw(influence[large], n_draws, rng)
+        if not large.all():
+            draws += (1 - large.mean()) * _two_point(influence[~large], n_draws, rng, -1.0, 1.0)
+        return np.asarray(draws)
 
 
 @attrs.frozen
