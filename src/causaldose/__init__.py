@@ -7,11 +7,11 @@ from causaldose.api.analysis import Analysis
 from causaldose.api.calibration import Calibration
 from causaldose.api.diagnostics import Diagnostics
 from causaldose.api.entry import fit
+from causaldose.api.estimates import AverageSlope, Estimate, SubgroupEstimates
 from causaldose.api.fit import Fit
 from causaldose.api.loading import load_fit, load_result
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.api.sensitivity import Sensitivity
-from causaldose.api.slope import AverageSlope
 from causaldose.api.subgroups import SubgroupBands
 from causaldose.core.errors import (
     CausalDoseError,
@@ -42,6 +42,7 @@ __all__ = [
     "Diagnostics",
     "EffectSize",
     "EmptyBandError",
+    "Estimate",
     "Fit",
     "HighlyAdaptiveLasso",
     "KnownDensity",
@@ -52,6 +53,7 @@ __all__ = [
     "PluginError",
     "Sensitivity",
     "SubgroupBands",
+    "SubgroupEstimates",
     "TestResult",
     "fit",
     "load_fit",

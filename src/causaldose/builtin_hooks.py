@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from causaldose.estimands.shift import Shift
+from causaldose.estimands.slope import Slope
 from causaldose.learners.exposure.hazard import Hazard
 from causaldose.learners.exposure.kernel import Kernel
 from causaldose.learners.exposure.location import LocationScale, normal
@@ -30,6 +32,8 @@ from causaldose.methods.estimators.onestep import OneStep, PlugIn
 from causaldose.methods.estimators.tmle import Tmle
 from causaldose.methods.folds import DoubleFolds, KFold, NoFolds
 from causaldose.methods.nulltests.supremum import Supremum
+from causaldose.outcomes.plain import Plain
+from causaldose.outcomes.rate import Rate
 from causaldose.plugin import hookimpl
 from causaldose.scenarios import (
     designs,
@@ -108,6 +112,16 @@ def causaldose_tests() -> Factories:
 @hookimpl
 def causaldose_bands() -> Factories:
     return {"inversion": Inversion, "spline": SplineBand}
+
+
+@hookimpl
+def causaldose_estimands() -> Factories:
+    return {"slope": Slope, "shift": Shift}
+
+
+@hookimpl
+def causaldose_outcomes() -> Factories:
+    return {"plain": Plain, "rate": Rate}
 
 
 @hookimpl

@@ -9,6 +9,7 @@ from causaldose.core.errors import (
     DataError,
     EmptyBandError,
     OptionError,
+    OverlapWarning,
     PluginError,
     suggest,
     warn,
@@ -33,12 +34,18 @@ from causaldose.core.interfaces import (
 from causaldose.core.members import Functions, Member, quadratic_space, spaces_of
 from causaldose.core.models import Fitted, fit_folds
 from causaldose.core.nuisances import Nuisances, Scores
+from causaldose.core.quantities import Quantities
 from causaldose.core.registry import resolve
+from causaldose.core.response import Exhibit, Modelled, Response
 from causaldose.core.sample import Sample
 from causaldose.core.scoring import by_unit
 from causaldose.core.spaces import Combination, FunctionSpace
 from causaldose.core.targets import Target
 from causaldose.core.threads import Runner
+from causaldose.data.outcome import OutcomeColumn
+from causaldose.fitting.interfaces import Estimand, Outcome
+from causaldose.fitting.partialling import Partialled
+from causaldose.fitting.regressions import Regressions
 from causaldose.numerics.arrays import Floats, Ints, center, chunks, cross_moment, mean, spread
 from causaldose.numerics.grid import DoseGrid
 from causaldose.numerics.scales import DoseScale, mid_ranks, quantile_bins
@@ -67,7 +74,9 @@ __all__ = [
     "DoseScale",
     "EmptyBandError",
     "Envelope",
+    "Estimand",
     "Estimator",
+    "Exhibit",
     "ExposureLearner",
     "ExposureModel",
     "Fitted",
@@ -80,12 +89,20 @@ __all__ = [
     "Ints",
     "LibraryScore",
     "Member",
+    "Modelled",
     "Nuisances",
     "Null",
     "OptionError",
+    "Outcome",
+    "OutcomeColumn",
     "OutcomeLearner",
     "OutcomeModel",
+    "OverlapWarning",
+    "Partialled",
     "PluginError",
+    "Quantities",
+    "Regressions",
+    "Response",
     "Runner",
     "Sample",
     "Scenario",

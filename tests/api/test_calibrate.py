@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 import causaldose as cd
 from causaldose.cli import app
+from causaldose.designs.refit import refit, sharing_exposure_models
 from causaldose.diagnostics.placebo import Placebo
-from causaldose.inference.refit import refit, sharing_exposure_models
 from causaldose.plugin import Runner
 
 pytestmark = pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")

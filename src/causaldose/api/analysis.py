@@ -7,9 +7,9 @@ import attrs
 
 from causaldose.api.calibration import Calibration
 from causaldose.api.diagnostics import Diagnostics
+from causaldose.api.estimates import AverageSlope, Estimate, SubgroupEstimates
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.api.sensitivity import Sensitivity
-from causaldose.api.slope import AverageSlope
 from causaldose.api.subgroups import SubgroupBands
 from causaldose.core.errors import EmptyBandError
 from causaldose.data.paths import expanded
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 class Analysis(AnalysisRecord, Presentable):
     """A test, a band, the effect's size and the diagnostics, from `Fit.analyze` or `load_result`.
 
-    It holds none of the data's rows, so it stays small.
+    It holds none of the data's rows, so it stays small. Only the package builds one.
 
     Attributes
     ----------
@@ -46,6 +46,8 @@ class Analysis(AnalysisRecord, Presentable):
         Overlap, balance and the learners' losses.
     average_slope : AverageSlope or None
         The change in the mean outcome for a unit of the dose, if it was asked for.
+    estimates : tuple
+        An `Estimate` for each of `estimands`. With `by`, each is followed by its subgroups'.
     sensitivity : Sensitivity or None
         How strong a confounder must be to explain the effect away, if it was asked for.
     subgroups : SubgroupBands or None
@@ -64,6 +66,7 @@ class Analysis(AnalysisRecord, Presentable):
     effect_size: EffectSize
     diagnostics: Diagnostics
     average_slope: AverageSlope | None = None
+    estimates: tuple[SubgroupEstimates | Estimate, ...] = ()
     sensitivity: Sensitivity | None = None
     subgroups: SubgroupBands | None = None
     calibration: Calibration | None = None
@@ -108,11 +111,14 @@ class Analysis(AnalysisRecord, Presentable):
         return outline.sections(self)
 
 
-def assemble(parts: dict[str, Any], no_band: str | None, band_settings: dict[str, Any]) -> Analysis:
+def assemble(
+    parts: dict[str, Any], estimates: list[Estimate], no_band: str | None, settings: dict[str, Any]
+) -> Analysis:
     """Join the results of one fit, named as the analysis's fields, under one provenance."""
-    records = [part.provenance for part in parts.values() if part is not None]
-    whole = merged([*records, attrs.evolve(records[0], settings=band_settings)])
+    records = [part.provenance for part in (*parts.values(), *estimates) if part is not None]
+    whole = merged([*records, attrs.evolve(records[0], settings=settings)])
     joined: dict[str, Any] = {
         k: None if v is None else attrs.evolve(v, provenance=whole) for k, v in parts.items()
     }
+    joined["estimates"] = tuple(attrs.evolve(x, provenance=whole) for x in estimates)
     return Analysis(**joined, no_band=no_band, provenance=whole)

@@ -6,18 +6,18 @@ import attrs
 
 from causaldose.api import calibration
 from causaldose.api.analysis import Analysis, assemble
+from causaldose.api.estimates import as_estimand, average_slope, estimate
 from causaldose.api.questions import AnalysisQuestions, Options
 from causaldose.api.recipes import Recipe
 from causaldose.api.results import Band
 from causaldose.api.sensitivity import analyze_sensitivity, checked_options
-from causaldose.api.slope import average_slope
 from causaldose.api.state import FitState, check_test
 from causaldose.api.subgroups import bands_by, check_bands
-from causaldose.core.component import check_pairing
+from causaldose.core.component import check_designs, check_pairing
 from causaldose.core.errors import EmptyBandError, OptionError, warn
+from causaldose.core.plan import Plan
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.text import option
-from causaldose.fitting.crossfit import Plan
 
 
 @attrs.frozen(kw_only=True)
@@ -26,6 +26,7 @@ class Request:
 
     questions: AnalysisQuestions
     n_replicates: int
+    estimands: tuple[object, ...]
     options: Options
 
     @classmethod
@@ -40,13 +41,25 @@ class Request:
         _switch(options, "average_slope")
         for name in ("contrast", "benchmarks"):
             _switch(options, "sensitivity", needed_by=name)
-        return cls(questions=questions, n_replicates=count, options=options)
+        given = options.get("estimands")
+        estimands = () if given is None else given if isinstance(given, list | tuple) else [given]
+        for spec in estimands:
+            as_estimand(spec)
+        if estimands and options.get("contrast") is None:  # sensitivity is then of the first
+            options = {**options, "estimand": estimands[0]}
+        return cls(
+            questions=questions, n_replicates=count, estimands=tuple(estimands), options=options
+        )
 
     def check(self, plan: Plan, sample: Sample, data: DataRecord) -> None:
         """Refuse what no fit of this plan to this sample could serve."""
         asked = self.questions
         for question in (asked.test.asked, asked.band.asked, asked.effect):
             check_pairing([*plan.components, *question.components])
+            check_designs(question.components, sample)
+        for estimand, _ in map(as_estimand, self.estimands):
+            check_pairing([*plan.components, estimand])
+            check_designs([estimand], sample)
         check_test(asked.test, plan, sample, data)
         asked.band.on(sample, data)
         if self.n_replicates:
@@ -57,9 +70,10 @@ class Request:
             check_bands(self.options["by"], asked.band, plan, sample, data)
 
 
-def analyze(fit: FitState, request: Request, seed: int, options: Options) -> Analysis:
+def analyze(fit: FitState, request: Request, seed: int) -> Analysis:
     """Answer every part of the request."""
-    sample, data, asked = fit.nuisances.sample, fit.provenance.data, request.questions
+    sample, data = fit._record.given, fit.provenance.data
+    asked, options = request.questions, request.options
     request.check(fit._plan, sample, data)
     settings = asked.band.settings(asked.band.on(sample, data))
     fit._runner(options)  # a bad n_jobs is refused even where nothing needs threads
@@ -79,10 +93,17 @@ def analyze(fit: FitState, request: Request, seed: int, options: Options) -> Ana
     }
     # The slope comes free with the regressions that these need.
     free = asked.test.null_name == "no-effect" or (
-        options["sensitivity"] and options["contrast"] is None
+        options["sensitivity"] and options["contrast"] is None and not request.estimands
     )
     if options["average_slope"] or free:
         parts["average_slope"] = average_slope(fit, asked.band.level, options)
+    estimates = [
+        estimate(fit, spec, asked.band.level, {**options, "by": by})
+        for spec in request.estimands
+        for by in dict.fromkeys([None, options["by"]])
+    ]
+    if estimates:
+        settings["estimands"] = [as_estimand(spec)[0].label for spec in request.estimands]
     if options["sensitivity"]:
         parts["sensitivity"] = analyze_sensitivity(fit, asked.band.level, options)
     if options["by"] is not None:
@@ -91,7 +112,7 @@ def analyze(fit: FitState, request: Request, seed: int, options: Options) -> Ana
         parts["calibration"] = calibration.calibrate(
             fit, asked.test, request.n_replicates, _alpha(asked), seed, options
         )
-    return assemble(parts, no_band, settings)
+    return assemble(parts, estimates, no_band, settings)
 
 
 def _alpha(questions: AnalysisQuestions) -> float:

@@ -11,11 +11,11 @@ from causaldose.api.questions import Options, TestQuestion
 from causaldose.api.state import FitState, fields
 from causaldose.core.errors import DataError, OptionError, recorded_warnings, warn
 from causaldose.core.options import check_count
+from causaldose.core.plan import Plan
 from causaldose.core.sample import Sample
 from causaldose.core.seeds import as_seed, stream
+from causaldose.designs.refit import refit, sharing_exposure_models
 from causaldose.diagnostics.placebo import Placebo
-from causaldose.fitting.crossfit import Plan
-from causaldose.inference.refit import refit, sharing_exposure_models
 from causaldose.report import calibration, context, frames
 from causaldose.report.blocks import Section
 from causaldose.report.presentable import Presentable
@@ -86,12 +86,17 @@ def checked_replicates(n_replicates: object, question: TestQuestion, alpha: floa
 
 def check_plan(plan: Plan, sample: Sample) -> None:
     """Refuse a fit that cannot be repeated on other outcomes."""
-    if sample.imputations is not None:
+    if plan.outcome is not None:
+        raise OptionError(
+            f"Calibration cannot simulate the {plan.outcome}. To see how the test does on such "
+            "data, run a study with a scenario like them."
+        )
+    if "imputations" in sample.designs:
         raise OptionError(
             "Imputations depend on the real outcomes, so they cannot be calibrated on simulated "
             "ones. Calibrate a fit to the complete rows, or to one imputed data set."
         )
-    if sample.family == "poisson":
+    if "person-time" in sample.designs:
         raise OptionError(
             "Calibration cannot simulate counts over person-time. Calibrate a fit with the rate as "
             "the outcome, and the person-time as weights."
@@ -136,8 +141,8 @@ def calibrate(
 
 def _with_outcomes(sample: Sample, drawn: Sample) -> Sample:
     """The same rows lack an outcome as in the real data."""
-    if sample.observed is None:
+    if sample.seen.all():
         return drawn
     outcome = np.full(len(sample), drawn.outcome.min())
-    outcome[sample.observed] = drawn.outcome
+    outcome[sample.seen] = drawn.outcome
     return attrs.evolve(sample, outcome=outcome)

@@ -5,12 +5,12 @@ import numpy as np
 
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.nuisances import Nuisances, Scores
-from causaldose.inference.slope import Estimand
+from causaldose.inference.estimates import BiasTerms
 from causaldose.methods.bands.curve_spline import CurveSpline
 from causaldose.numerics.arrays import Floats, center, mean
 
 
-def contrast(inquiry: Inquiry, doses: tuple[float, float]) -> tuple[Estimand, Floats]:
+def contrast(inquiry: Inquiry, doses: tuple[float, float]) -> tuple[BiasTerms, Floats]:
     """The curve at the second dose less that at the first, and the spline's weight on each row."""
     nuisances, sample = inquiry.nuisances, inquiry.nuisances.sample
     smoother = CurveSpline.of(inquiry)
@@ -25,7 +25,7 @@ def contrast(inquiry: Inquiry, doses: tuple[float, float]) -> tuple[Estimand, Fl
         ),
     )
     freedom = sample.dependence.effective_freedom(sample.weights**2)
-    found = Estimand.of(scores, sample, freedom)
+    found = BiasTerms.of(scores, sample, freedom)
     # As in the band, the error allows for sparse doses and for what smoothing may have missed.
     covariance = found.covariance.copy()
     covariance[0, 0] = smoother.variance(loadings)[0] + nu * np.sum(bias**2)

@@ -1,11 +1,11 @@
 """The answer to "can I trust it?"."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import attrs
 
 from causaldose.core.options import check_choice
-from causaldose.report import checks, context, frames, plots
+from causaldose.report import checks, context, exhibits, frames, plots
 from causaldose.report.blocks import Section
 from causaldose.report.document import plain
 from causaldose.report.presentable import Presentable
@@ -47,15 +47,15 @@ class Diagnostics(DiagnosticsRecord, Presentable):
         The loss of a constant prediction, for comparison.
     dose_by_outcome : tuple
         The dose's distribution in each group of the outcome.
+    exhibits : tuple
+        The tables that the outcome adds, each with a `name`.
     pvalue_error : float
         The Monte Carlo standard error of the test's p-value.
     provenance : Provenance
         The data, settings, versions and warnings behind the result.
     """
 
-    def plot(
-        self, ax: "Axes | None" = None, *, kind: Literal["overlap", "balance", "dose"] = "overlap"
-    ) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, kind: str = "overlap") -> "Axes":
         """Draw on `ax` or a new figure.
 
         Parameters
@@ -63,23 +63,26 @@ class Diagnostics(DiagnosticsRecord, Presentable):
         kind
             "overlap" for the ratio and the effective sample size along the dose, "balance" for
             the covariates' correlations with the dose, or "dose" for violins of the dose by
-            outcome group.
+            outcome group. An outcome may add kinds of its own.
         """
-        check_choice("kind", kind, list(_PLOTS))
+        own = {x.name: x for x in self.exhibits if x.y_label}
+        check_choice("kind", kind, [*_PLOTS, *own])
+        if kind in own:
+            return exhibits.plot(own[kind], self.provenance.data, ax)
         return _PLOTS[kind](self, ax)
 
-    def to_frame(
-        self, *, kind: Literal["overlap", "balance", "learners"] = "overlap"
-    ) -> "pd.DataFrame":
+    def to_frame(self, *, kind: str = "overlap") -> "pd.DataFrame":
         """One table.
 
         Parameters
         ----------
         kind
-            "overlap" for `along_dose`, "balance" or "learners".
+            "overlap" for `along_dose`, "balance", "learners", or the name of an exhibit.
         """
-        check_choice("kind", kind, ("overlap", "balance", "learners"))
-        data = self.provenance.data
+        own, data = {x.name: x for x in self.exhibits}, self.provenance.data
+        check_choice("kind", kind, ("overlap", "balance", "learners", *own))
+        if kind in own:
+            return frames.to_frame(plain(own[kind].columns), data)
         if kind == "balance":
             return frames.to_frame(plain(self.balance), data, ["covariate", "before", "after"])
         if kind == "learners":
@@ -92,4 +95,6 @@ class Diagnostics(DiagnosticsRecord, Presentable):
 
     def _sections(self) -> list[Section]:
         parts = checks.of_overlap, checks.of_balance, checks.of_learners, checks.of_resampling
-        return context.around(self.provenance, *(part(self) for part in parts))
+        return context.around(
+            self.provenance, *map(exhibits.section, self.exhibits), *(part(self) for part in parts)
+        )

@@ -8,19 +8,21 @@ import attrs
 from causaldose.api.fit import Fit
 from causaldose.api.planning import chosen_max_ratio, make_plan
 from causaldose.api.recipes import RECIPES, FromRecipe, MaxRatio
-from causaldose.core.component import RATIO_GRID
-from causaldose.core.errors import DataError, OptionError, recorded_warnings
+from causaldose.core.component import Component
+from causaldose.core.errors import DataError, recorded_warnings
 from causaldose.core.interfaces import FoldScheme
+from causaldose.core.plan import Plan
+from causaldose.core.registry import REGISTRY
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.core.seeds import Seed, as_seed
 from causaldose.core.threads import Runner, count_workers, one_thread, usual_workers
 from causaldose.data.exclude import range_ends
 from causaldose.data.index import RowLabels
+from causaldose.data.outcome import as_outcome, has_own_model, is_request, roles_of
 from causaldose.data.prepare import prepare
+from causaldose.designs.refit import check_plan, refit
 from causaldose.diagnostics.alerts import review, review_events
-from causaldose.fitting.crossfit import FitRecord, Plan
-from causaldose.fitting.response import review_response
-from causaldose.inference.refit import refit
+from causaldose.fitting.nuisances import FitRecord
 from causaldose.results.provenance import Provenance, extended, objects_among
 
 
@@ -61,7 +63,8 @@ def fit(
         A pandas or polars frame. Leave it out to give arrays.
     outcome, exposure, covariates
         Column names, or arrays. The outcome is continuous, binary or a count, and the dose is
-        numbers or ordered categories. Covariates may be left out.
+        numbers or ordered categories. Covariates may be left out. Another kind of outcome is an
+        object, or its name with arguments.
     outcome_learner, exposure_learner
         A name, a name with arguments, a learner or a scikit-learn estimator. The defaults are
         "stack" and "location-scale('spline')".
@@ -169,6 +172,7 @@ class Prepared:
     """Checked options and data, to which no learner has been fitted yet."""
 
     plan: Plan
+    components: tuple[Component[Any], ...]  # those that the user or the recipe named
     sample: Sample
     record: DataRecord
     labels: RowLabels | None
@@ -200,7 +204,8 @@ def prepare_fit(
     """
 
     def refuse(sample: Sample, record: DataRecord) -> None:
-        _check_plan(plan, sample, record)
+        _check_rows(plan, record)
+        check_plan(plan, sample)
         if check is not None:
             check(plan, sample, record)
 
@@ -208,9 +213,16 @@ def prepare_fit(
     workers = None if n_jobs is None else count_workers(n_jobs)
     with recorded_warnings() as issued:
         plan = make_plan(recipe, **learning)
+        named = is_request(roles["outcome"], data)
+        if named:
+            roles = {**roles, "outcome": REGISTRY.spelled("outcome", roles["outcome"])}
+        columns = dict(roles)
+        outcome = as_outcome(columns.pop("outcome"), columns.pop("person_time", None), data)
+        plan = attrs.evolve(plan, outcome=outcome) if has_own_model(outcome) else plan
         sample, record = prepare(
             data,
-            **roles,
+            outcome=outcome,
+            **columns,
             categorical=categorical,
             exposure_range=exposure_range,
             missing=missing,
@@ -232,9 +244,10 @@ def prepare_fit(
         settings["automatic_cluster"] = True
     return Prepared(
         plan=plan,
+        components=(*plan.components, *[outcome] * named),
         sample=sample,
         record=record,
-        labels=RowLabels.of(data, sample.rows, **roles),
+        labels=RowLabels.of(data, sample.rows, outcome=roles_of(outcome), **columns),
         seed=seed,
         run=Runner(workers or usual_workers(record.n), progress),
         recipe=recipe,
@@ -250,7 +263,6 @@ def fit_prepared(prepared: Prepared) -> Fit:
 
     def warn_of(fitting: FitRecord) -> None:
         review(fitting.described(), record)
-        review_response(fitting.nuisances)
 
     with recorded_warnings() as issued, one_thread():
         review_events(prepared.sample, record)
@@ -263,7 +275,7 @@ def fit_prepared(prepared: Prepared) -> Fit:
     }
     provenance = extended(
         Provenance(data=record, settings={"recipe": prepared.recipe}, warnings=record.warnings),
-        plan.components,
+        prepared.components,
         settings,
         objects=prepared.objects,
         warnings=[*prepared.warnings, *issued],
@@ -292,7 +304,7 @@ def _are_names(value: object) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(x, str) for x in value)
 
 
-def _check_plan(plan: Plan, sample: Sample, record: DataRecord) -> None:
+def _check_rows(plan: Plan, record: DataRecord) -> None:
     for component in plan.components:
         n_rows = getattr(component.value, "n_rows", record.n_input)
         if n_rows != record.n_input:
@@ -300,8 +312,3 @@ def _check_plan(plan: Plan, sample: Sample, record: DataRecord) -> None:
                 f"The {component} has {n_rows:,} values, and the data have {record.n_input:,} "
                 "rows. Give one for each row, counting any that are then left out."
             )
-    if sample.fixed_effects is not None and RATIO_GRID not in plan.exposure_learner.offers():
-        raise OptionError(
-            f"Fixed effects need {RATIO_GRID}, which the {plan.exposure_learner} does not offer. "
-            "Use another exposure learner."
-        )

@@ -1,19 +1,20 @@
 """The fitted nuisances, and the questions that can be put to them."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from causaldose.api import calibration, slope
+from causaldose.api import calibration, estimates
 from causaldose.api.analysis import Analysis
 from causaldose.api.analyze import Request, analyze
 from causaldose.api.calibration import Calibration
 from causaldose.api.comparison import comparisons
 from causaldose.api.diagnostics import Diagnostics
+from causaldose.api.estimates import AverageSlope, Estimate
 from causaldose.api.questions import (
     BandQuestion,
     Options,
@@ -23,7 +24,6 @@ from causaldose.api.questions import (
 )
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.api.sensitivity import Sensitivity, analyze_sensitivity
-from causaldose.api.slope import AverageSlope
 from causaldose.api.state import FitState
 from causaldose.api.subgroups import SubgroupBands, bands_by
 from causaldose.core.errors import OptionError
@@ -32,6 +32,8 @@ from causaldose.core.options import check_number
 from causaldose.core.seeds import Seed
 from causaldose.core.targets import Roughness, TargetName
 from causaldose.data.paths import expanded
+from causaldose.estimands.shift import Shift
+from causaldose.numerics.arrays import Floats
 from causaldose.report import context, frames, html, kinds
 from causaldose.report.blocks import Section
 from causaldose.results.provenance import follows
@@ -45,6 +47,8 @@ if TYPE_CHECKING:
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Fit(FitState):
     """The data and both models' predictions, ready for tests and bands, from `causaldose.fit`.
+
+    Only the package builds one: its constructor is not public.
 
     Attributes
     ----------
@@ -266,6 +270,68 @@ class Fit(FitState):
         asked = Question.of(self._recipe, None, options)
         return self._effect(asked, check_level(level), self._seed(rng), options)
 
+    def estimate(
+        self,
+        estimand: object,
+        *,
+        level: float = 0.95,
+        by: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """Any estimand's numbers, with intervals that heed the design.
+
+        Parameters
+        ----------
+        estimand
+            A name, a name with arguments such as "shift(add=-5)", or an object.
+        level
+            The confidence level.
+        by
+            A covariate. Each of its levels is then fitted on its own, and the result is a
+            `SubgroupEstimates`.
+        n_jobs, progress
+            As for `causaldose.fit`.
+        """
+        options = _options(locals())
+        return estimates.estimate(self, estimand, check_level(level), options)
+
+    def shift(
+        self,
+        function: Callable[[Floats, Floats], ArrayLike] | None = None,
+        *,
+        add: ArrayLike | None = None,
+        multiply: ArrayLike | None = None,
+        at_most: ArrayLike | None = None,
+        at_least: ArrayLike | None = None,
+        level: float = 0.95,
+        by: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """The change in the mean outcome if everyone's dose were moved by one rule.
+
+        It needs far less overlap than the curve. A dose that would leave the observed range is
+        held at its edge, and the result says for what share of the rows.
+
+        Parameters
+        ----------
+        function
+            `f(dose, covariates)`, which returns each row's new dose. The covariates are a float
+            array, in the order given, with categories as indicator columns.
+        add, multiply, at_most, at_least
+            A number, or a list for a curve of shifts with simultaneous limits.
+        level, by, n_jobs, progress
+            As for `estimate`.
+
+        Warns
+        -----
+        OverlapWarning
+            If the shift leaves the observed doses, or needs extreme weights.
+        """
+        rule = Shift(function, add=add, multiply=multiply, at_most=at_most, at_least=at_least)
+        return self.estimate(rule, level=level, by=by, n_jobs=n_jobs, progress=progress)
+
     def average_slope(
         self, *, level: float = 0.95, n_jobs: int | None = None, progress: bool | None = None
     ) -> AverageSlope:
@@ -276,11 +342,12 @@ class Fit(FitState):
         outcome and the dose on the covariates; `n_jobs` and `progress` are as for `causaldose.fit`.
         """
         options = _options(locals())
-        return slope.average_slope(self, check_level(level), options)
+        return estimates.average_slope(self, check_level(level), options)
 
     def sensitivity(
         self,
         *,
+        estimand: object = None,
         contrast: Sequence[float | str] | None = None,
         benchmarks: Sequence[str] | None = None,
         level: float = 0.95,
@@ -291,9 +358,10 @@ class Fit(FitState):
 
         Parameters
         ----------
+        estimand
+            The effect, as for `estimate`. It must be one number. By default the average slope.
         contrast
-            (reference, dose), for the difference of the curve between two doses or their labels.
-            By default the effect is the average slope.
+            In its place (reference, dose), for the curve's difference between two doses or labels.
         benchmarks
             The covariates to compare a confounder with, at one more fit each. By default the ten
             strongest, but fewer from 4,000 rows and none past 40,000.
@@ -412,6 +480,7 @@ class Fit(FitState):
         n_resamples: int | None = None,
         by: str | None = None,
         average_slope: bool = False,
+        estimands: object = None,
         sensitivity: bool = False,
         contrast: Sequence[float | str] | None = None,
         benchmarks: Sequence[str] | None = None,
@@ -428,11 +497,12 @@ class Fit(FitState):
 
         What needs more fitting is added when asked for. `by` adds the subgroups' bands.
         `average_slope`, `sensitivity` and `calibrate` add the results of those methods, whose
-        options follow them.
+        options follow them. `estimands` adds an `Estimate` for each in a list, and `sensitivity`
+        is then that of the first.
         """
         options = _options(locals())
         request = Request.checked(self._recipe, options)
-        return analyze(self, request, self._seed(rng), options)
+        return analyze(self, request, self._seed(rng))
 
     def summary(self) -> str:
         """The default analysis in plain words: `analyze().summary()`."""

@@ -5,8 +5,9 @@ being drawn toward another's.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -21,22 +22,25 @@ from causaldose.core.errors import (
     recorded_warnings,
     warn,
 )
+from causaldose.core.plan import Plan
 from causaldose.core.progress import progress_bar
-from causaldose.core.sample import DataRecord, Sample
+from causaldose.core.sample import DataRecord, Exclusion, Sample
 from causaldose.core.threads import Runner
-from causaldose.data.text import option, quote, to_number
+from causaldose.data.text import listing, option, quote, to_number
+from causaldose.designs.refit import part_of, refit
 from causaldose.diagnostics.alerts import review, review_events
-from causaldose.fitting.crossfit import FitRecord, Plan
-from causaldose.inference.refit import refit
+from causaldose.fitting.nuisances import FitRecord
 from causaldose.numerics.arrays import Ints
 from causaldose.report import words
-from causaldose.results.records import group_name
+from causaldose.results.provenance import Provenance
+from causaldose.results.records import GroupCounts, group_name
 
 _MOST_SUBGROUPS = 10  # as many as one plot has colors for
 _LEAST_ROWS, _LEAST_UNITS, _LEAST_EVENTS = 40, 10, 5  # for five folds and a robust variance
 _LEAST_SHARED = 10  # rows at doses that another subgroup gets too
 _MOSTLY_SHARED = 0.7  # of its rows; two normal doses have less once they are 2 deviations apart
 
+G = TypeVar("G", bound=GroupCounts)
 Said = tuple[str, type[CausalDoseWarning]]
 
 
@@ -117,7 +121,7 @@ def fit_groups(
     with progress_bar("Fitting each subgroup", len(groups), show=run.progress) as advance:
         for group in groups:
             with within(group) as said:
-                own, alone = _own_sample(sample, group.rows), Runner(run.workers)
+                own, alone = part_of(sample, group.rows), Runner(run.workers)
                 review_events(own, data)
                 record = refit(own, plan, seed, alone, lambda x: review(x.described(), data))
             fitted.append(FittedGroup(group, record, tuple(said)))
@@ -154,6 +158,38 @@ def warn_of(fitted: tuple[FittedGroup, ...], sample: Sample) -> None:
             )
 
 
+def counts_of(one: FittedGroup, data: DataRecord) -> dict[str, Any]:
+    """The fields of a subgroup's `GroupCounts`."""
+    sample = one.record.nuisances.sample
+    return {
+        "level": one.group.level,
+        "n": len(sample) // sample.n_imputations,
+        "n_clusters": None if data.cluster is None else int(sample.units.max()) + 1,
+        "n_missing_outcomes": int((~sample.seen).sum()) // sample.n_imputations,
+    }
+
+
+def level_in(groups: Sequence[G], level: object) -> G:
+    """The subgroup with this level, which may be given as text."""
+    for group in groups:
+        if level == group.level or str(level) == str(group.level):
+            return group
+    raise KeyError(f"{level!r} is none of the levels, {listing([str(x.level) for x in groups])}.")
+
+
+def provenance_of(group: GroupCounts, by: str, whole: Provenance) -> Provenance:
+    """The whole result's, with the subgroup's own account of the rows."""
+    others = Exclusion(n_rows=whole.data.n - group.n, reason=f"another {quote(by)}")
+    own = attrs.evolve(
+        whole.data,
+        n=group.n,
+        n_clusters=group.n_clusters,
+        n_missing_outcomes=group.n_missing_outcomes,
+        exclusions=(*whole.data.exclusions, others),
+    )
+    return attrs.evolve(whole, data=own)
+
+
 def _first_label(name: str, others: list[str], data: DataRecord) -> str:
     """The first category has no column. A fit that did not record its label is given one."""
     if data.first_levels:
@@ -167,16 +203,6 @@ def _level(label: str) -> str | float:
     if number is None or label not in (f"{number:g}", str(number)):
         return label
     return int(number) if number.is_integer() else number
-
-
-def _own_sample(sample: Sample, rows: Ints) -> Sample:
-    own = sample.take(rows)
-    if own.observed is not None and own.observed.all():
-        own = attrs.evolve(own, observed=None)
-    if own.fixed_effects is None:
-        return own
-    levels = [np.unique(column, return_inverse=True)[1] for column in own.fixed_effects.T]
-    return attrs.evolve(own, fixed_effects=np.column_stack(levels))
 
 
 def _check_size(group: Group, sample: Sample) -> None:

@@ -9,8 +9,8 @@ from causaldose.core.errors import OptionError
 from causaldose.core.interfaces import Adjustment, FoldScheme
 from causaldose.core.limits import MAX_REPEATS
 from causaldose.core.options import check_count, check_number
+from causaldose.core.plan import Plan
 from causaldose.core.registry import resolve
-from causaldose.fitting.crossfit import Plan
 
 Word = TypeVar("Word", Literal["auto"], Literal["exact"])
 

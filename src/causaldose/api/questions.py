@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from causaldose.api.recipes import Recipe, given
-from causaldose.core.component import Component, check_pairing
+from causaldose.core.component import Component, check_designs, check_pairing
 from causaldose.core.errors import OptionError
 from causaldose.core.hypothesis import NULLS
 from causaldose.core.inquiry import Inquiry
@@ -80,6 +80,7 @@ class Question:
     def inquiry(self, nuisances: Nuisances, fitted: Iterable[Component[Any]], seed: int) -> Inquiry:
         """Put the question to the nuisances of the `fitted` components."""
         check_pairing([*fitted, *self.components])
+        check_designs(self.components, nuisances.sample)
         return Inquiry(nuisances=nuisances, seed=seed, **{x: getattr(self, x) for x in SHARED})
 
 
@@ -186,7 +187,7 @@ class BandQuestion:
             elif getattr(at, "ndim", 1) == 1:
                 at = [dose_named("at", each, data) for each in at]
             reference = dose_named("reference", reference, data)
-        if self.target == "ratio" and sample.outcome.min() < 0:
+        if self.target == "ratio" and sample.bounds[0] < 0:
             raise OptionError(
                 f"{option('target', 'ratio')} is for risks, rates and other outcomes that cannot "
                 f"be negative, and {quote(sample.outcome_name)} can. Use 'contrast'."

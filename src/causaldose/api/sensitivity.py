@@ -10,18 +10,19 @@ import numpy as np
 
 from causaldose.api import contrast
 from causaldose.api.covariates import columns_of, covariate_named
+from causaldose.api.estimates import SLOPE, as_estimand
 from causaldose.api.questions import Options, Question, dose_named
 from causaldose.api.state import FitState, fields
+from causaldose.core.component import Component
 from causaldose.core.errors import OptionError, recorded_warnings, warn
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.options import check_number
+from causaldose.core.plan import Plan
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.core.threads import Runner
 from causaldose.data.text import option
-from causaldose.fitting.crossfit import Plan
-from causaldose.fitting.residuals import Residuals
-from causaldose.inference.refit import refit
-from causaldose.inference.slope import average_slope
+from causaldose.designs.refit import refit, stores_of
+from causaldose.inference.estimates import Pooled, run_estimand
 from causaldose.methods.bands.smoothness import TOO_FEW_LEVELS
 from causaldose.numerics.arrays import Floats, center, cross_moment
 from causaldose.report import context, frames, sensitivity
@@ -45,7 +46,9 @@ class Sensitivity(SensitivityRecord, Presentable):
     Attributes
     ----------
     target : str
-        "slope" or "contrast".
+        "slope", "contrast" or "estimand".
+    description : str or None
+        An estimand's own words for itself.
     contrast : tuple or None
         The reference dose, and the dose that is compared with it.
     estimate, std_error : float
@@ -82,10 +85,12 @@ class Sensitivity(SensitivityRecord, Presentable):
 def checked_options(
     options: Options, plan: Plan, sample: Sample, data: DataRecord
 ) -> tuple[tuple[float, float] | None, list[str]]:
-    """The contrast's doses, or None for the slope, and the covariates to benchmark."""
+    """The contrast's doses, or None for an estimand, and the covariates to benchmark."""
     doses = _doses(options.get("contrast"), sample, data)
+    if doses is not None and options.get("estimand") is not None:
+        raise OptionError(f"Give {option('contrast')} or {option('estimand')}, not both.")
     named = options.get("benchmarks")
-    known = doses is not None and (
+    known = (doses is not None or options.get("estimand") is not None) and (
         plan.outcome_learner.pretrained or plan.exposure_learner.pretrained
     )
     if named is None:
@@ -101,12 +106,13 @@ def checked_options(
 
 
 def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensitivity:
-    """Bound the slope or the contrast, and refit without each benchmark."""
+    """Bound the estimand or the contrast, and refit without each benchmark."""
     from scipy.special import stdtrit
 
-    sample, data, run = fit.nuisances.sample, fit.provenance.data, fit._runner(options)
+    sample, data, run = fit._record.given, fit.provenance.data, fit._runner(options)
     doses, names = checked_options(options, fit._plan, sample, data)
-    asked = Question.of(fit._recipe, None, {})
+    asked, named = Question.of(fit._recipe, None, {}), options.get("estimand") is not None
+    estimand, is_object = as_estimand(options["estimand"] if named else SLOPE)
 
     def inquire(fitted: FitState) -> Inquiry:
         return asked.inquiry(fitted.nuisances, fitted._plan.components, fit.seed)
@@ -114,9 +120,10 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
     def without(plan: Plan, name: str) -> Benchmark:
         short = _without(sample, columns_of(data)[name])
         if doses is None:
-            other = average_slope(
-                Residuals.of(short, plan, fit._record.repeats, fit.seed, Runner())
+            stores = stores_of(
+                short, attrs.evolve(plan, repeats=fit._record.repeats), fit.seed, Runner()
             )
+            other = run_estimand(estimand, stores, short, Runner()).bias_terms()
             sizes = [np.array([x.noise, x.weights]) for x in (found, other)]
         else:
             again = attrs.evolve(fit, record=refit(short, plan, fit.seed))
@@ -125,9 +132,11 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
             sizes = [contrast.mean_squares(x.nuisances, kernel) for x in (fit, again)]
         return _benchmark(name, sizes[0] / sizes[1], other.estimate)
 
-    with fit._recording() as record:
+    words = None
+    with fit._recording([estimand] * named, ["estimands"] * is_object) as record:
         if doses is None:
-            found = average_slope(fit._residuals(options))
+            pooled = _boundable(estimand, fit._pooled(estimand, options))
+            found, words = pooled.bias_terms(), pooled.parts[0].description or estimand.label
         else:
             found, kernel = contrast.contrast(inquire(fit), doses)
         benchmarks = []
@@ -154,7 +163,8 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
     }
     return Sensitivity(
         **fields(bias),
-        target="slope" if doses is None else "contrast",
+        target="estimand" if named else "slope" if doses is None else "contrast",
+        description=words if named else None,
         contrast=doses,
         level=level,
         robustness_value=value,
@@ -162,6 +172,20 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
         benchmarks=tuple(sorted(benchmarks, key=lambda x: -x.outcome_share * x.dose_share)),
         provenance=record(settings),
     )
+
+
+def _boundable(estimand: Component[Any], pooled: Pooled) -> Pooled:
+    if len(pooled.allowance) > 1:
+        raise OptionError(
+            f"Sensitivity is for one number, and the {estimand} gives {len(pooled.allowance)}. Ask "
+            "for one of them."
+        )
+    if (weights := pooled.parts[0].weights) is None or not weights.any():
+        raise OptionError(
+            f"The {estimand} gives no weights on the outcome, which sensitivity bounds need. "
+            "Choose another estimand."
+        )
+    return pooled
 
 
 def _benchmarking_plan(fit: FitState, *, asked: bool) -> Plan | None:
@@ -178,15 +202,11 @@ def _benchmarking_plan(fit: FitState, *, asked: bool) -> Plan | None:
 def _doses(pair: Any, sample: Sample, data: DataRecord) -> tuple[float, float] | None:
     if pair is None:
         return None
-    for present, what in (
-        (sample.fixed_effects, "fixed effects"),
-        (sample.observed, "missing outcomes"),
-    ):
-        if present is not None:
-            raise OptionError(
-                f"The sensitivity of a contrast is not available with {what}. Drop "
-                f"{option('contrast')}, for that of the average slope."
-            )
+    if refused := sample.designs & {"fixed effects", "missing outcomes"}:
+        raise OptionError(
+            f"The sensitivity of a contrast is not available with {min(refused)}. Drop "
+            f"{option('contrast')}, for that of the average slope."
+        )
     if isinstance(pair, str) or not isinstance(pair, Iterable) or len(pair := list(pair)) != 2:
         raise OptionError(
             f"{option('contrast')} takes two doses: the reference, and the one to compare with it."

@@ -12,20 +12,25 @@ from causaldose.api.grouping import FittedGroup
 from causaldose.api.questions import BandQuestion, Options, Question, TestQuestion
 from causaldose.api.recipes import Recipe
 from causaldose.api.results import Band, EffectSize, TestResult
-from causaldose.core.errors import recorded_warnings, warn
+from causaldose.core.component import Component, check_pairing
+from causaldose.core.errors import recorded_warnings
 from causaldose.core.inquiry import Inquiry, Subgroup
 from causaldose.core.nuisances import Nuisances, Scores
+from causaldose.core.plan import Plan
+from causaldose.core.registry import resolve
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.core.seeds import Seed, as_seed
 from causaldose.core.threads import Runner, count_workers, one_thread, usual_workers
 from causaldose.data.index import RowLabels
+from causaldose.designs.refit import stores_of
 from causaldose.diagnostics.doses import Histogram
 from causaldose.diagnostics.findings import diagnose
 from causaldose.diagnostics.overlap import extrapolation
-from causaldose.fitting.crossfit import FitRecord, Plan
-from causaldose.fitting.residuals import Residuals
+from causaldose.fitting.nuisances import FitRecord
+from causaldose.fitting.regressions import Regressions
 from causaldose.inference.answers import run_band, run_test
 from causaldose.inference.effect import run_effect
+from causaldose.inference.estimates import Pooled, conditional_scores, run_estimand
 from causaldose.numerics.arrays import Floats
 from causaldose.results.provenance import Provenance, extended, merged, objects_among
 from causaldose.storage.components import restored
@@ -67,24 +72,27 @@ class FitState:
             usual.progress if progress is None else progress,
         )
 
-    def _residuals(self, options: Options) -> Residuals:
-        """The regressions on the covariates alone."""
-        if Residuals not in self._later:
-            self._later[Residuals] = Residuals.of(
-                self.nuisances.sample,
-                self._learners(),
-                self._record.repeats,
+    def _stores(self) -> tuple[Regressions, ...]:
+        """The regressions of each complete data set. A reloaded fit fits them again."""
+        if "stores" not in self._later:
+            self._later["stores"] = self._record.stores or stores_of(
+                self._record.given,
+                attrs.evolve(self._learners(), repeats=self._record.repeats),
                 self.seed,
-                self._runner(options),
+                Runner(),
             )
-        found: Residuals = self._later[Residuals]
-        for note in found.notes:
-            warn(note)
-        return found
+        stores: tuple[Regressions, ...] = self._later["stores"]
+        return stores
+
+    def _pooled(self, estimand: object, options: Options) -> Pooled:
+        """An estimand's answer, before any interval."""
+        asked, run = resolve("estimand", estimand), self._runner(options)
+        check_pairing([*self._plan.components, asked])
+        return run_estimand(asked, self._stores(), self.nuisances.sample, run)
 
     def _subgroups(self, by: object, options: Options) -> tuple[FittedGroup, ...]:
         """Each subgroup's own fit."""
-        sample, data = self.nuisances.sample, self.provenance.data
+        sample, data = self._record.given, self.provenance.data
         groups = grouping.groups_of(by, self._plan, sample, data)
         if groups[0].by not in self._later:
             self._later[groups[0].by] = grouping.fit_groups(
@@ -95,7 +103,7 @@ class FitState:
         return fitted
 
     def _test(self, question: TestQuestion, seed: int, options: Options) -> TestResult:
-        check_test(question, self._plan, self.nuisances.sample, self.provenance.data)
+        check_test(question, self._plan, self._record.given, self.provenance.data)
         settings = {"null": question.null_name}
         with self._asking(question.asked, seed, options) as (inquiry, record):
             if question.by is not None:
@@ -133,7 +141,12 @@ class FitState:
         with one_thread():
             found = diagnose(self._record.described(), self._plan)
         provenance = merged([test.provenance, self.provenance])
-        return Diagnostics(**fields(found), pvalue_error=test.pvalue_error, provenance=provenance)
+        return Diagnostics(
+            **fields(found),
+            exhibits=self._record.exhibits,
+            pvalue_error=test.pvalue_error,
+            provenance=provenance,
+        )
 
     @contextmanager
     def _asking(
@@ -150,18 +163,24 @@ class FitState:
             )
 
         def conditional(basis: Floats, blocks: Sequence[slice]) -> Scores:
-            return self._residuals(options).scores(basis, blocks)
+            sample, run = self.nuisances.sample, self._runner(options)
+            return conditional_scores(self._stores(), sample, run, basis, blocks)
+
+        def estimate(estimand: object) -> Scores:
+            return self._pooled(estimand, options).scores
 
         with recorded_warnings() as issued, one_thread():
             inquiry = asked.inquiry(self.nuisances, self._plan.components, seed)
-            yield attrs.evolve(inquiry, conditional=conditional), record
+            yield attrs.evolve(inquiry, conditional=conditional, estimands=estimate), record
 
     @contextmanager
-    def _recording(self) -> Iterator[Callable[[dict[str, Any]], Provenance]]:
-        """The same function, for an answer that takes no components of its own."""
+    def _recording(
+        self, components: Sequence[Component[Any]] = (), objects: Sequence[str] = ()
+    ) -> Iterator[Callable[[dict[str, Any]], Provenance]]:
+        """The same function, for an answer that needs no inquiry."""
         with recorded_warnings() as issued, one_thread():
             yield lambda settings: extended(
-                self.provenance, (), settings, objects=(), warnings=issued
+                self.provenance, components, settings, objects=objects, warnings=issued
             )
 
 
@@ -177,7 +196,9 @@ def _with_subgroups(inquiry: Inquiry, fitted: tuple[FittedGroup, ...]) -> Inquir
         Subgroup(
             name=one.group.name,
             rows=one.group.rows,
-            inquiry=attrs.evolve(inquiry, nuisances=one.record.nuisances, conditional=None),
+            inquiry=attrs.evolve(
+                inquiry, nuisances=one.record.nuisances, conditional=None, estimands=None
+            ),
         )
         for one in fitted
     ]

@@ -5,16 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from causaldose.api.grouping import groups_of, within
+from causaldose.api.grouping import counts_of, groups_of, level_in, provenance_of, within
 from causaldose.api.questions import BandQuestion, Options
 from causaldose.api.results import Band
 from causaldose.api.state import FitState
 from causaldose.core.errors import (
     warn,
 )
-from causaldose.core.sample import DataRecord, Exclusion, Sample
-from causaldose.data.text import listing, quote
-from causaldose.fitting.crossfit import Plan
+from causaldose.core.plan import Plan
+from causaldose.core.sample import DataRecord, Sample
 from causaldose.report import context, frames, subgroups
 from causaldose.report.blocks import Section
 from causaldose.report.presentable import Presentable
@@ -51,19 +50,8 @@ class SubgroupBands(SubgroupsRecord, Presentable, Mapping[Any, Band]):
     __eq__ = object.__eq__
 
     def __getitem__(self, level: Any) -> Band:
-        for group in self.groups:
-            if level == group.level or str(level) == str(group.level):
-                data = self.provenance.data
-                others = Exclusion(n_rows=data.n - group.n, reason=f"another {quote(self.by)}")
-                own = attrs.evolve(
-                    data,
-                    n=group.n,
-                    n_clusters=group.n_clusters,
-                    n_missing_outcomes=group.n_missing_outcomes,
-                    exclusions=(*data.exclusions, others),
-                )
-                return attrs.evolve(group.band, provenance=attrs.evolve(self.provenance, data=own))
-        raise KeyError(f"{level!r} is none of the levels, {listing([str(x) for x in self])}.")
+        group = level_in(self.groups, level)
+        return attrs.evolve(group.band, provenance=provenance_of(group, self.by, self.provenance))
 
     def __iter__(self) -> Iterator[Any]:
         return (group.level for group in self.groups)
@@ -102,7 +90,7 @@ def check_bands(
 
 def bands_by(fit: FitState, question: BandQuestion, seed: int, options: Options) -> SubgroupBands:
     """Bound each subgroup's curve, on its own fit."""
-    check_bands(options["by"], question, fit._plan, fit.nuisances.sample, fit.provenance.data)
+    check_bands(options["by"], question, fit._plan, fit._record.given, fit.provenance.data)
     groups = []
     with fit._recording() as record:
         for one in fit._subgroups(options["by"], options):
@@ -110,18 +98,7 @@ def bands_by(fit: FitState, question: BandQuestion, seed: int, options: Options)
                 band = attrs.evolve(fit, record=one.record)._band(question, seed, options)
             for message, category in said:
                 warn(message, category)
-            sample = one.record.nuisances.sample
-            copies, clustered = sample.n_imputations, fit.provenance.data.cluster is not None
-            lost = int((~sample.seen).sum())
-            groups.append(
-                _Group(
-                    level=one.group.level,
-                    n=len(sample) // copies,
-                    n_clusters=int(sample.units.max()) + 1 if clustered else None,
-                    n_missing_outcomes=lost // copies,
-                    band=band,
-                )
-            )
+            groups.append(_Group(**counts_of(one, fit.provenance.data), band=band))
     by = one.group.by
     provenance = merged([record({"by": by}), attrs.evolve(band.provenance, warnings=())])
     return SubgroupBands(by=by, groups=tuple(groups), provenance=provenance)

@@ -56,6 +56,14 @@ def analyze(
     average_slope: Annotated[
         bool, flags.switch("--average-slope", "Add the mean change for a unit of the dose.")
     ] = False,
+    shift: Annotated[
+        list[str] | None,
+        flag("RULE=X,Y", "Add a shift of every dose: add, multiply, at_most or at_least."),
+    ] = None,
+    estimands: Annotated[
+        list[str] | None,
+        flag("A,B", 'Add these, such as "shift(add=-5)".', "--estimands", "--estimand"),
+    ] = None,
     sensitivity: Annotated[
         bool, flags.switch("--sensitivity", "Add how strong a hidden confounder would have to be.")
     ] = False,
@@ -90,6 +98,7 @@ def analyze(
         "bootstrap": bootstrap,
         "n_resamples": n_resamples,
         "average_slope": average_slope,
+        "estimands": [*map(values.shift, shift or ()), *values.components(estimands or ())],
         "sensitivity": sensitivity,
         "contrast": values.items("--contrast", contrast) if contrast else None,
         "benchmarks": _benchmarks(benchmarks),

@@ -13,8 +13,8 @@ from causaldose.cli.flags import flag
 from causaldose.cli.outputs import Outputs
 from causaldose.cli.source import Source, with_source
 from causaldose.core.component import check_pairing
+from causaldose.core.plan import Plan
 from causaldose.core.sample import DataRecord, Sample
-from causaldose.fitting.crossfit import Plan
 from causaldose.report import canvas, comparison, comparison_plot, html, spreadsheet
 from causaldose.report.blocks import as_text
 from causaldose.report.document import document, dumps

@@ -14,8 +14,9 @@ from causaldose.api.recipes import Recipe, recipe_named
 from causaldose.cli import values
 from causaldose.cli.flags import flag
 from causaldose.core.options import check_count
+from causaldose.core.plan import Plan
 from causaldose.core.sample import DataRecord, Sample
-from causaldose.fitting.crossfit import Plan
+from causaldose.data.outcome import as_outcome, roles_of
 
 _READING = ("encoding", "delimiter", "decimal", "thousands", "header_row", "sheet")
 _ROLES = ("outcome", "exposure", "weights", "cluster", "strata", "person_time", "imputation")
@@ -29,7 +30,7 @@ class Source:
     file: Annotated[
         str, Argument(metavar="FILE", help="CSV, a workbook, Parquet, R, Stata, SAS or SPSS.")
     ]
-    outcome: Annotated[str, flag("COLUMN", "The outcome, continuous or binary.")]
+    outcome: Annotated[str, flag("COLUMN", "The outcome, or a kind of outcome with its arguments.")]
     exposure: Annotated[str, flag("COLUMN", "The dose.")]
     covariates: Annotated[
         list[str] | None,
@@ -125,7 +126,9 @@ class Source:
         covariates = values.items("--covariates", self.covariates or ())
         options["categorical"] = values.items("--categorical", self.categorical or ())
         factors = values.items("--fixed-effects", self.fixed_effects or ())
-        names = dict.fromkeys([*self._given(_ROLES).values(), *covariates, *factors])
+        given = self._given(_ROLES)
+        own = roles_of(as_outcome(given.pop("outcome"), given.pop("person_time", None)))
+        names = dict.fromkeys([*own.values(), *given.values(), *covariates, *factors])
         table = read_table(
             self.file,
             columns=names,

@@ -62,3 +62,18 @@ def dose_range(text: str) -> tuple[float | None, float | None]:
             f"Got {text!r}."
         ) from None
     return low, high
+
+
+def shift(text: str) -> str:
+    """The estimand that --shift stands for."""
+    rule, _, listed = text.partition("=")
+    try:
+        numbers = [float(x) for x in listed.split(",")]
+    except ValueError:
+        numbers = []
+    if not (rule.strip().replace("-", "_").isidentifier() and numbers):
+        raise OptionError(
+            f"--shift takes a rule and its values, as in 'add=-5' or 'at_most=10,20'. Got {text!r}."
+        )
+    value = numbers[0] if len(numbers) == 1 else tuple(numbers)
+    return f"causaldose:shift({rule.strip().replace('-', '_')}={value!r})"

@@ -7,8 +7,9 @@ from typing import Any, Generic, TypeVar
 import attrs
 import numpy as np
 
-from causaldose.core.errors import CausalDoseError, OptionError, PluginError
+from causaldose.core.errors import CausalDoseError, OptionError, PluginError, UnsupportedDesign
 from causaldose.core.hooks import KINDS, Kind
+from causaldose.core.sample import DESIGNS, Sample
 from causaldose.numerics.arrays import Floats
 
 T = TypeVar("T", covariant=True)
@@ -56,10 +57,19 @@ class Component(Generic[T]):
         origin = f" (from {self.distribution})" if self.distribution else ""
         return PluginError(f"The {self}{origin} {problem}")
 
+    def refusal(self, design: str) -> OptionError:
+        """The error for a design that the component cannot work with."""
+        return OptionError(
+            f"The {self} cannot work with {design}. Fit without {design}, or choose another "
+            f"{KINDS[self.kind].noun}."
+        )
+
     def call(self, function: Callable[..., R], *args: Any) -> R:
         """Call the component's code, so that a failure in it is blamed on it."""
         try:
             return function(*args)
+        except UnsupportedDesign as design:
+            raise self.refusal(str(design)) from None
         except (CausalDoseError, MemoryError, Warning):
             raise
         except Exception as error:
@@ -104,6 +114,16 @@ def describe(value: object) -> str:
     """A short label for an object that is the same in every run."""
     text = " ".join(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).split())
     return type(value).__name__ if text.startswith("<") or len(text) > 200 else text
+
+
+def check_designs(components: Iterable[Component[Any]], sample: Sample) -> None:
+    """Refuse a component that declares that it cannot work with one of the sample's designs."""
+    for component in components:
+        refused = getattr(component.value, "refuses", ())
+        if isinstance(refused, str) or not set(refused) <= set(DESIGNS):
+            raise component.broke(f"has refuses = {refused!r}. Give a set of some of {DESIGNS}.")
+        if refused and (found := sample.designs & set(refused)):
+            raise component.refusal(" or ".join(sorted(found)))
 
 
 def check_pairing(components: Iterable[Component[Any]]) -> None:

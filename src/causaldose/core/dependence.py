@@ -74,15 +74,15 @@ class Dependence:
         """The clusters less one, or infinity for independent rows."""
         return np.inf if self._clusters is None else float(self._clusters.max())
 
-    def freedom(self, influence: Floats, at_most: float = np.inf) -> Floats:
+    def freedom(self, influence: Floats, at_most: Floats | float = np.inf) -> Floats:
         """The degrees of freedom of each of D estimates, shape (D,).
 
         `at_most` is that of a complete data set without strata, such as `effective_freedom`.
         """
         if self._strata is not None:
-            at_most = min(at_most, max(int(self.units.max() - self._strata.max()), 1))
+            at_most = np.minimum(at_most, max(int(self.units.max() - self._strata.max()), 1))
         if self._imputations is None:
-            return np.full(influence.shape[1], at_most)
+            return np.full(influence.shape[1], at_most, dtype=float)
         rubin = self._share_between(self.by_unit(influence)) ** 2 / (len(self.copies) - 1)
         return np.asarray(1 / np.maximum(1 / at_most + rubin, 1e-12))
 

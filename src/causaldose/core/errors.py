@@ -12,6 +12,7 @@ from pathlib import Path
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 class CausalDoseError(Exception):
@@ -38,6 +39,10 @@ class CannotAdjust(CausalDoseError):
     """An adjustment does not apply to this fit. The fit goes on, and its results say why."""
 
 
+class UnsupportedDesign(CausalDoseError):
+    """A component asked for what this design cannot give. The message is the design's name."""
+
+
 class CausalDoseWarning(UserWarning):
     """Base of every warning that the package issues."""
 
@@ -48,6 +53,8 @@ class OverlapWarning(CausalDoseWarning):
 
 def warn(message: str, category: type[CausalDoseWarning] = CausalDoseWarning) -> None:
     """Issue a warning that points at the user's line, even from inside a plugin."""
+    if _silent.get():
+        return
     issued = _issued.get()
     if issued is not None:
         if message in issued:
@@ -76,6 +83,16 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield issued
     finally:
         _issued.reset(token)
+
+
+@contextmanager
+def unsaid(when: bool = True) -> Iterator[None]:
+    """Drop what `warn` says inside the block, as where a later imputation would repeat it."""
+    token = _silent.set(when or _silent.get())
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -23,6 +23,8 @@ Kind = Literal[
     "adjustment",
     "test",
     "band",
+    "estimand",
+    "outcome",
 ]
 Factories = Mapping[str, Callable[..., Any]]
 
@@ -47,6 +49,8 @@ KINDS: dict[Kind, KindInfo] = {
     "adjustment": KindInfo("causaldose_adjustments", "adjustment", ("adjust",)),
     "test": KindInfo("causaldose_tests", "test", ("test",)),
     "band": KindInfo("causaldose_bands", "band", ("band",)),
+    "estimand": KindInfo("causaldose_estimands", "estimand", ("estimate",)),
+    "outcome": KindInfo("causaldose_outcomes", "outcome", ("read",)),
 }
 
 
@@ -98,6 +102,16 @@ def causaldose_tests() -> Factories | None:
 @hookspec
 def causaldose_bands() -> Factories | None:
     """Return {name: factory} for bands."""
+
+
+@hookspec
+def causaldose_estimands() -> Factories | None:
+    """Return {name: factory} for estimands."""
+
+
+@hookspec
+def causaldose_outcomes() -> Factories | None:
+    """Return {name: factory} for kinds of outcome."""
 
 
 @hookspec(firstresult=True)

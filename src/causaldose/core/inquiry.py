@@ -40,6 +40,7 @@ class Inquiry:
     n_resamples: int
     seed: int
     _conditional: Callable[[Floats, Sequence[slice]], Scores] | None = None
+    _estimands: Callable[[object], Scores] | None = None
     _subgroups: Callable[[], Sequence["Subgroup"]] | None = None
 
     @functools.cached_property
@@ -82,6 +83,16 @@ class Inquiry:
             return self._conditional(functions, [slice(None)])
         blocks = {member.columns.start: member.columns for member in functions.members}
         return self._conditional(functions.basis, list(blocks.values()))
+
+    def estimate(self, estimand: object) -> Scores:
+        """An estimand's numbers, with influence values to resample as they are.
+
+        This is how a test or band uses the fit's `Regressions`: give a name, or any object with
+        an `estimate(regressions)` method.
+        """
+        if self._estimands is None:
+            raise OptionError("Estimands need the learners of a fit.")
+        return self._estimands(estimand)
 
     def subgroups(self) -> Sequence["Subgroup"]:
         """The levels of the user's `by`. A fit's first call fits each on its own."""

@@ -1,7 +1,8 @@
 """The protocol of each kind of component.
 
 Any component may also have `needs` and `offers`, two sets of phrases. A fit, test or band is
-refused, before any computing, if one component needs what none of the others offers.
+refused, before any computing, if one component needs what none of the others offers. It may
+also have `refuses`, a set of the designs that it cannot work with, as in `Sample.designs`.
 """
 
 from collections.abc import Sequence

@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import attrs
+
 from causaldose.core import loading
 from causaldose.core.component import Component, describe
 from causaldose.core.errors import CausalDoseError, OptionError, PluginError, suggest, warn
@@ -87,6 +89,20 @@ class Registry:
             raise OptionError(f"To set {', '.join(overrides)}, give the {kind} by name.")
         supplier = self._supplier(spec)
         return _conforming(Component(kind, self._adapt(kind, spec), describe(spec), *supplier))
+
+    def spelled(self, kind: Kind, spec: object) -> object:
+        """An object as "name(arg=value)", if that makes an equal one. A file can then hold it."""
+        made_by = [x for x in self.entries() if x.kind == kind and x.factory is type(spec)]
+        if not made_by or not attrs.has(made := type(spec)):
+            return spec
+        given = ((x, getattr(spec, x.name)) for x in attrs.fields(made) if x.init)
+        listed = (f"{x.alias}={value!r}" for x, value in given if value is not x.default)
+        owner = f"{PROJECT}:" if made_by[0].distribution == PROJECT else ""
+        text = f"{owner}{made_by[0].name}({', '.join(listed)})".removesuffix("()")
+        try:
+            return text if (self.resolve(kind, text).value == spec) is True else spec
+        except (CausalDoseError, ValueError):  # an argument is an array or a function
+            return spec
 
     def find(self, kind: Kind, request: Request) -> Entry:
         """The one entry that answers to a name."""
@@ -213,7 +229,7 @@ def register(kind: Kind, name: str, factory: Callable[..., Any]) -> None:
     ----------
     kind
         "outcome-learner", "exposure-learner", "function-class", "estimator", "bootstrap",
-        "folds", "scenario", "adjustment", "test" or "band".
+        "folds", "scenario", "adjustment", "test", "band", "estimand" or "outcome".
     name
         The name to ask for it by. Registering the same name again replaces the component.
     factory

@@ -1,5 +1,6 @@
 """The checked arrays that an analysis starts from, and the record of where they came from."""
 
+from collections.abc import Mapping
 from typing import Literal
 
 import attrs
@@ -11,12 +12,20 @@ from causaldose.numerics.arrays import Floats, Ints, frozen_floats, frozen_ints
 
 Family = Literal["gaussian", "binomial", "poisson"]
 Bools = NDArray[np.bool_]
+DESIGNS = (
+    *("weights", "clusters", "strata", "imputations"),
+    *("fixed effects", "missing outcomes", "person-time"),
+)
 
 
 def _frozen_bools(values: ArrayLike) -> Bools:
     array = np.array(values, dtype=bool)
     array.flags.writeable = False
     return array
+
+
+def _frozen_columns(columns: Mapping[str, ArrayLike]) -> Mapping[str, Floats]:
+    return {name: frozen_floats(values) for name, values in columns.items()}
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -55,6 +64,10 @@ class Sample:
     outcome_name, dose_name, covariate_names
         The columns' names, such as "age" or "race=2". Covariates that have none, or not one
         each, are "w0", "w1" and so on.
+    columns
+        The outcome's further numbers by name, such as a time of follow-up, each of shape (n,).
+    mean_range
+        The outcome's own `bounds`, if it declares any.
     """
 
     outcome: Floats = attrs.field(converter=frozen_floats)
@@ -81,6 +94,8 @@ class Sample:
     outcome_name: str = "outcome"
     dose_name: str = "dose"
     covariate_names: tuple[str, ...] = ()
+    columns: Mapping[str, Floats] = attrs.field(factory=dict, converter=_frozen_columns)
+    mean_range: tuple[float, float] | None = None
 
     @weights.default
     def _equal_weights(self) -> Floats:
@@ -120,10 +135,38 @@ class Sample:
         return np.ones(len(self), dtype=bool) if self.observed is None else self.observed
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value that a mean of the outcome can take."""
+        if self.mean_range is not None:
+            return self.mean_range
+        low, high = float(self.outcome.min()), float(self.outcome.max())
+        if ((self.outcome == low) | (self.outcome == high)).all():
+            return low, high
+        return 0.0 if low >= 0 else -np.inf, np.inf
+
+    @property
+    def designs(self) -> frozenset[str]:
+        """Which it has of the designs that a component can refuse.
+
+        They are "weights", "clusters", "strata", "imputations", "fixed effects", "missing outcomes"
+        and "person-time".
+        """
+        present = (
+            np.ptp(self.weights) > 0,
+            self.units.max() + 1 < len(self) // self.n_imputations,
+            self.strata is not None,
+            self.imputations is not None,
+            self.fixed_effects is not None,
+            not self.seen.all(),
+            self.family == "poisson",
+        )
+        return frozenset(name for name, has in zip(DESIGNS, present, strict=True) if has)
+
+    @property
     def precision(self) -> Floats:
         """How precise each outcome is, shape (n,): a rate's person-time weight, and otherwise 1.
 
-        One event in a day is a huge rate, so any plain average of rates or their squares is noise.
+        Rates are averaged with these weights, because a rate from a short follow-up is very noisy.
         """
         return self.weights if self.family == "poisson" else np.ones(len(self))
 
@@ -151,6 +194,7 @@ class Sample:
             imputations=renumbered(self.imputations),
             strata=renumbered(self.strata),
             rows=self.rows[index],
+            columns={name: values[index] for name, values in self.columns.items()},
         )
 
 
@@ -258,6 +302,8 @@ class DataRecord:
         For each of `categorical`, the label that has no column of its own.
     n_missing_outcomes
         Rows analyzed that have no outcome, and for which the others are weighted.
+    measure, noun
+        The outcome's own words for its mean, as in `Response`, or None for a plain outcome.
     """
 
     outcome: str
@@ -289,3 +335,12 @@ class DataRecord:
     imputed: tuple[Imputed, ...] = ()
     n_missing_outcomes: int = 0
     first_levels: tuple[str, ...] = ()
+    measure: str | None = None
+    noun: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.person_time is not None and self.measure is None:  # as release 0.2.0 saved a rate
+            object.__setattr__(
+                self, "measure", f"rate of {{outcome}} per unit of {self.person_time}"
+            )
+            object.__setattr__(self, "noun", "rate")

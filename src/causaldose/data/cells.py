@@ -120,7 +120,7 @@ def to_numbers(column: Column, role: str) -> Column:
     _refuse_dates(column, levels, advice)
     present = [label for label in levels.labels if fold(label) not in MISSING_MARKS]
     texts = [label for label in present if to_number(label) is None]
-    if not texts or role in ("weights", "person-time"):
+    if not texts or role not in ("outcome", "exposure"):
         labels = {to_number(_spell(code)): text for code, text in column.labels.items()}
         return _numbered(column, _parse(column, levels, advice), labels)
     coded, levels = levels, _labelled(column, levels)

@@ -6,11 +6,19 @@ from typing import Any
 import attrs
 import numpy as np
 
+from causaldose.core.component import Component
 from causaldose.core.errors import DataError, OptionError, warn
 from causaldose.core.limits import MIN_ROWS
 from causaldose.core.sample import DataRecord, Imputed, Sample
 from causaldose.core.threads import Runner
-from causaldose.data.cells import Levels, holds_times, to_covariate, to_levels, to_numbers
+from causaldose.data.cells import (
+    Levels,
+    holds_times,
+    is_numeric,
+    to_covariate,
+    to_levels,
+    to_numbers,
+)
 from causaldose.data.column import FILE_WARNINGS, Column, Mask
 from causaldose.data.dropped import review_dropped
 from causaldose.data.encode import encode, encoded_names, keep_levels, review, without_unused
@@ -19,7 +27,14 @@ from causaldose.data.factors import Factor, as_factor, leave_out_singletons, to_
 from causaldose.data.impute import gaps, how_many, impute
 from causaldose.data.meaning import codings, find_event, observed_levels, review_codes
 from causaldose.data.order import by_first_appearance, canonical_order
-from causaldose.data.rates import as_counts
+from causaldose.data.outcome import (
+    Reading,
+    as_outcome,
+    check_weights,
+    has_own_model,
+    read_outcome,
+    roles_of,
+)
 from causaldose.data.select import Selection, select
 from causaldose.data.stacked import Copies, review_unpooled
 from causaldose.data.survey import nested, review_clusters, review_strata
@@ -34,7 +49,7 @@ class _Table:
     """The columns as numbers and codes, for every row given, and the rows to keep."""
 
     given: Selection
-    response: Floats
+    reading: Reading
     adjust: list[Values]
     mass: Floats
     groups: Levels | None
@@ -44,6 +59,10 @@ class _Table:
     row_filter: RowFilter
     adjusting: bool
     notes: list[str]
+
+    @property
+    def response(self) -> Floats:
+        return self.reading.response.values
 
 
 def prepare(
@@ -73,7 +92,7 @@ def prepare(
     data
         A pandas or polars frame or a mapping of columns; None when values are given directly.
     outcome, exposure, weights, cluster, person_time, strata, imputation
-        Each a column's name, or one value a row.
+        Each a column's name, or one value a row. The outcome may also be a component.
     covariates
         Names, or a frame, or an array with one column a covariate. None means none.
     categorical
@@ -112,20 +131,20 @@ def prepare(
             f"{option('missing')} must be 'raise', 'drop' or 'adjust', not {missing!r}."
         )
     bounds = parse_range(exposure_range)
+    kind = as_outcome(outcome, person_time, data)
     given = select(
         data,
-        outcome=outcome,
+        outcome=roles_of(kind),
         exposure=exposure,
         covariates=covariates,
         weights=weights,
         cluster=cluster,
         categorical=categorical,
         fixed_effects=fixed_effects,
-        person_time=person_time,
         strata=strata,
         imputation=imputation,
     )
-    table = _choose_rows(given, bounds, missing, find_factors)
+    table = _choose_rows(given, kind, bounds, missing, find_factors and not has_own_model(kind))
     sample, record = _assemble(table)
     for note in record.warnings:
         warn(note)
@@ -139,18 +158,20 @@ def prepare(
 
 
 def _choose_rows(
-    given: Selection, bounds: tuple[float, float], missing: str, find_factors: bool
+    given: Selection,
+    kind: Component[Any],
+    bounds: tuple[float, float],
+    missing: str,
+    find_factors: bool,
 ) -> _Table:
     """Decide on the rows, the fixed effects and the clusters, by the first of any imputations."""
-    n_input, time = len(given.outcome.values), given.person_time
+    n_input = len(given.outcome.values)
     given = attrs.evolve(
         given,
-        outcome=to_numbers(given.outcome, "outcome"),
         exposure=to_numbers(given.exposure, "exposure"),
         weights=None if given.weights is None else to_numbers(given.weights, "weights"),
-        person_time=None if time is None else to_numbers(time, "person-time"),
     )
-    response, dose = given.outcome.values, given.exposure.values
+    dose = given.exposure.values
     adjust = [to_covariate(column) for column in given.covariates]
     copies = Copies.of(given.imputation, given.ids, n_input)
     row_filter = RowFilter(copies.first(n_input))
@@ -159,8 +180,10 @@ def _choose_rows(
     if given.weights is not None:
         mass = given.weights.values
         row_filter.weigh(given.weights, mass)
-    if given.person_time is not None:
-        response = as_counts(given.outcome, given.person_time, row_filter)
+    reading = read_outcome(kind, given.outcome_columns, row_filter.kept)
+    given, response = attrs.evolve(given, outcome=reading.main), reading.response.values
+    for reason, rows in reading.response.left_out.items():
+        row_filter.leave_out(rows, reason)
     groups, strata = (None if x is None else to_levels(x) for x in (given.cluster, given.strata))
     factors = [Factor(column, to_levels(column)) for column in given.fixed_effects]
 
@@ -169,7 +192,7 @@ def _choose_rows(
     design: list[tuple[Column, Values]] = [(x, x.values) for x in [given.weights] if x]
     design += [(x, y) for x, y in ((given.cluster, groups), (given.strata, strata)) if x and y]
     design += [(factor.column, factor.levels) for factor in factors]
-    design += [(x, x.values) for x in [given.person_time] if x]
+    design += reading.further
     copies.check(measured, design)
     if given.imputation is not None:
         copies.require_alike(
@@ -180,7 +203,8 @@ def _choose_rows(
         )
     spared = []
     if missing == "adjust":
-        spared = [given.outcome, *(given.covariates if given.imputation is None else ())]
+        spared = [] if has_own_model(kind) else [given.outcome]
+        spared += given.covariates if given.imputation is None else ()
     eligible = row_filter.kept.copy()
     row_filter.require_values(measured + design, drop=missing != "raise", spared=spared)
     dropped = eligible & ~row_filter.kept
@@ -204,7 +228,11 @@ def _choose_rows(
     advice = f"{option('missing', 'adjust')} keeps rows that lack only the outcome or covariates."
     if factors or spared:
         advice = f"Consider imputing them yourself, for {option('imputation')}."
-    compared = measured + [(x, x.values) for x in (given.weights, given.person_time) if x]
+    compared = (
+        measured
+        + [(x, x.values) for x in [given.weights] if x]
+        + [(x, values) for x, values in reading.further if x is not given.outcome]
+    )
     notes = list(review_dropped(compared, dropped, row_filter.kept, groups, advice))
     notes.extend(review_unpooled(given.unpooled))
     leave_out_singletons(factors, row_filter)
@@ -212,12 +240,13 @@ def _choose_rows(
         given, groups = attrs.evolve(given, cluster=unit.column), unit.levels
         if strata is not None:
             nested(unit.column, groups, strata, row_filter.kept, reused=False)
-    if given.person_time is not None:
-        with np.errstate(divide="ignore", invalid="ignore"):  # in rows that are left out
-            response, mass = response / given.person_time.values, mass * given.person_time.values
+    check_weights(kind, reading.response, row_filter.kept)
+    if reading.response.weights is not None:
+        with np.errstate(invalid="ignore"):  # in rows that are left out
+            mass = mass * reading.response.weights
     return _Table(
         given=given,
-        response=response,
+        reading=reading,
         adjust=[values for _, values in pairs],
         mass=mass,
         groups=groups,
@@ -236,8 +265,11 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
     kept, account = row_filter.kept, row_filter.account()
     covariates = list(zip(given.covariates, table.adjust, strict=True))
     numbers = [x for x, values in covariates if not isinstance(values, Levels)]
-    numbers = [given.exposure, *numbers, *filter(None, [given.weights, given.person_time])]
-    notes = [*table.notes, *review_codes([given.outcome, *numbers], kept)]
+    numbers = [given.exposure, *numbers, *filter(None, [given.weights]), *table.reading.numeric]
+    notes = [
+        *table.notes,
+        *review_codes([given.outcome] * is_numeric(given.outcome) + numbers, kept),
+    ]
     dose, seen = given.exposure.values, ~np.isnan(table.response)
     _check_variation(given, table.response[kept & seen], dose[kept], account)
     effects = tuple(factor.described(kept, dose) for factor in table.factors)
@@ -278,6 +310,7 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
     outcome, mass, observed = response[stacked], table.mass[stacked], seen[stacked]
     outcome[~observed] = np.nanmin(outcome)
     mass /= mass.mean()
+    said = table.reading.response
     levels = [numbered(factor.levels) for factor in table.factors]
     sample = Sample(
         outcome=outcome,
@@ -290,12 +323,14 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         imputations=None if count == 1 else np.repeat(np.arange(count), len(rows)),
         strata=None if table.strata is None else numbered(table.strata),
         rows=rows if count == 1 else np.tile(rows, count),
-        family="gaussian" if given.person_time is None else "poisson",
+        family=said.family,
+        columns={name: values[stacked] for name, values in said.columns.items()},
+        mean_range=said.bounds,
         outcome_name=given.outcome.name,
         dose_name=given.exposure.name,
         covariate_names=names,
     )
-    plain = not event and given.person_time is None
+    plain = not event and said.measure is None
     record = DataRecord(
         outcome=given.outcome.name,
         exposure=given.exposure.name,
@@ -310,14 +345,16 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         **event,
         dose_levels=observed_levels(given.exposure, sample.dose),
         outcome_levels=observed_levels(given.outcome, sample.outcome) if plain else (),
-        codings=tuple(codings([given.outcome, *numbers] if plain else numbers, kept)),
+        codings=(*codings([given.outcome, *numbers] if plain else numbers, kept), *said.notes),
+        measure=said.measure,
+        noun=said.noun,
         n_input=places.shape[1],
         n=len(rows),
         n_clusters=None if groups is None else len(groups.labels),
         exclusions=tuple(row_filter.exclusions),
         warnings=tuple(notes),
         fixed_effects=effects,
-        person_time=_name(given.person_time),
+        person_time=_name(given.outcome_columns.get("person_time")),
         strata=_name(given.strata),
         n_strata=None if strata is None else len(strata.labels),
         imputation=_name(given.imputation),
@@ -330,14 +367,14 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
 
 def _with_imputations(sample: Sample, table: _Table, seed: int, run: Runner) -> Sample:
     """The sample with its missing covariates drawn anew in each copy."""
-    one, time = slice(len(sample) // sample.n_imputations), table.given.person_time
+    one, time = slice(len(sample) // sample.n_imputations), sample.columns.get("person_time")
     rows = sample.rows[one]
     completed = impute(
         [_at(x, rows) for x in table.adjust],
         dose=sample.dose[one],
         outcome=np.where(np.isnan(table.response[rows]), np.nan, sample.outcome[one]),
         weights=table.mass[rows],
-        time=None if time is None else time.values[rows],
+        time=None if time is None else time[one],
         clusters=None if table.groups is None else sample.units[one],
         seed=seed,
         run=run,
@@ -347,7 +384,7 @@ def _with_imputations(sample: Sample, table: _Table, seed: int, run: Runner) -> 
 
 def _with_event(table: _Table, rows: Mask) -> tuple[Floats, dict[str, Any]]:
     """The response and, if it has two values in these rows, the record of which is the event."""
-    if table.given.person_time is not None:
+    if table.reading.response.measure is not None:
         return table.response, {}
     coded, event = find_event(table.given.outcome, table.response[rows])
     response = table.response
@@ -363,6 +400,7 @@ def _sorted_rows(table: _Table, response: Floats) -> tuple[Ints, Ints]:
     rows = np.flatnonzero(table.row_filter.kept[places[0]])
     labelled = [table.groups, *(factor.levels for factor in table.factors), table.strata]
     keys = [_codes(x) for x in (*table.adjust, response, table.mass, *filter(None, labelled))]
+    keys += table.reading.response.columns.values()
     ties = (key[copy[rows]] for copy in places for key in keys)
     rows = rows[canonical_order(table.given.exposure.values[places[0][rows]], ties)]
     # Without imputations, a row's number is its place.

@@ -22,12 +22,12 @@ class Selection:
     """The columns of an analysis, all of one length."""
 
     outcome: Column
+    outcome_columns: dict[str, Column]  # by role; the first is `outcome`
     exposure: Column
     covariates: tuple[Column, ...]
     weights: Column | None
     cluster: Column | None
     fixed_effects: tuple[Column, ...]
-    person_time: Column | None
     strata: Column | None
     imputation: Column | None
     ids: Column | None  # which rows of the imputations are copies of each other
@@ -37,29 +37,32 @@ class Selection:
 def select(
     data: Any,
     *,
-    outcome: Any,
+    outcome: Mapping[str, Any],
     exposure: Any,
     covariates: Any,
     weights: Any,
     cluster: Any,
     categorical: Any,
     fixed_effects: Any = None,
-    person_time: Any = None,
     strata: Any = None,
     imputation: Any = None,
 ) -> Selection:
-    """Resolve each role, given as a name or as values, to aligned columns."""
+    """Resolve each role, given as a name or as values, to aligned columns.
+
+    `outcome` holds the outcome's own roles.
+    """
     table = _Table(data)
     if isinstance(imputation, str):
         refuse_wide(table.names, imputation)
+    first, *further = outcome
     single = {
-        "outcome": table.column(outcome, "outcome"),
+        "outcome": table.column(outcome[first], "outcome", first),
         "exposure": table.column(exposure, "exposure"),
+        **{f"outcome {role}": table.column(outcome[role], role) for role in further},
     }
     optional = {
         "weights": weights,
         "cluster": cluster,
-        "person_time": person_time,
         "strata": strata,
         "imputation": imputation,
     }
@@ -85,6 +88,7 @@ def select(
         factors = [attrs.evolve(column, index=index) for column in factors]
     return Selection(
         outcome=single["outcome"],
+        outcome_columns={first: single["outcome"]} | {x: single[f"outcome {x}"] for x in further},
         exposure=single["exposure"],
         covariates=tuple(adjust),
         fixed_effects=tuple(factors),
@@ -120,10 +124,10 @@ class _Table:
         self.names = [str(key) for key in self.keys]
         self._roles: dict[int, list[str]] = {}
 
-    def column(self, value: Any, role: str) -> Column:
+    def column(self, value: Any, role: str, name: str | None = None) -> Column:
         if value is None:
             raise DataError(f"The {role} is None. Give a column's name or its values.")
-        return self.named(value, role) if _is_name(value) else to_column(value, role)
+        return self.named(value, role) if _is_name(value) else to_column(value, name or role)
 
     def named(self, key: Any, role: str) -> Column:
         if self.data is None:

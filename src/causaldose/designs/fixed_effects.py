@@ -5,22 +5,35 @@ from a few rows each, so least squares removes them, before and after the learne
 
 1. `changes` takes the levels and the linear covariates out of the dose and the outcome. The
    learners fit what is left, and so find any confounding that is not linear.
-2. `absorb` regresses the outcome on a spline of the dose, with the levels, the covariates and
+2. `_SplineFit` regresses the outcome on a spline of the dose, with the levels, the covariates and
    the learners' fits as controls. A density ratio as weights would only cost power.
+
+Wooldridge (2010), "Econometric Analysis of Cross Section and Panel Data", chapter 10, has the
+within estimator and its clustered variance.
 """
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import attrs
 import numpy as np
 
-from causaldose.core.errors import DataError, warn
+from causaldose.core.errors import DataError, UnsupportedDesign, warn
 from causaldose.core.nuisances import Nuisances
+from causaldose.core.quantities import Quantities
 from causaldose.core.sample import Sample
 from causaldose.designs.within import Within
+from causaldose.fitting.linear_maps import CheckedMap, LinearMap, freedom_of, through
+from causaldose.fitting.nuisances import FitRecord, fit_nuisances
+from causaldose.fitting.partialling import Partialled, prediction_curves
+from causaldose.fitting.regressions import Regressions
 from causaldose.numerics.arrays import Floats, center, cross_moment, mean, varies_within
 from causaldose.numerics.grid import DoseGrid, choose_doses
 from causaldose.numerics.scales import mid_ranks
 from causaldose.numerics.sobolev import FEW_LEVELS, Curves
 
+_DESIGN = "fixed effects"
 _LEAST_FREEDOM = 10  # residual degrees of freedom
 _ROWS_A_BEND = 20  # so that the bends take at most a twentieth of the degrees of freedom
 # Of the variance of the dose's changes, that `with_products` must leave. It leaves over half of a
@@ -57,56 +70,189 @@ def changes(sample: Sample) -> Sample:
     )
 
 
-def absorb(sample: Sample, learned: Nuisances, grid: DoseGrid, review: bool = True) -> Nuisances:
-    """The nuisances of `sample` on `grid`, given those `learned` on its changes."""
-    assert sample.fixed_effects is not None
-    n, weights = len(sample), sample.weights
-    ratio = pair_factor(sample)
-    within = Within.of(sample.fixed_effects, weights * ratio)
-    controls = np.column_stack([sample.covariates, bends(sample), _learned_controls(learned)])
-    controls, is_product = with_products(controls, sample.dose, within)
-    on_grid = _spline(sample, grid)
-    spline = grid.interpolate(on_grid.T).T
-    change = within(sample.dose[:, None])[:, 0]
-    # A level's usual dose is unweighted: person-time that ends at an event depends on the outcome.
-    plain = Within.of(sample.fixed_effects, np.ones(n)) if np.ptp(weights) else within
-    usual = center(sample.dose - plain(sample.dose[:, None])[:, 0], weights)
-    columns = np.column_stack([sample.outcome, sample.dose * usual, spline])
-    residuals, rank = within.partial(columns, controls)
-    outcome, uneven, varied = residuals[:, 0], residuals[:, 1], residuals[:, 2:]
-    gram = cross_moment(varied, varied * ratio[:, None], weights)
-    levels, nested = count_levels(sample)
-    freedom = n - levels - rank - len(gram)
-    if freedom < _LEAST_FREEDOM or np.linalg.eigvalsh(gram)[0] < 1e-10:
-        raise DataError(
-            f"Too few changes of {sample.dose_name!r} within the levels of the fixed effects link "
-            "its low and high values, so the curve cannot be estimated. Use fewer fixed effects or "
-            "covariates, merge rare doses, or restrict exposure_range."
-        )
-    # Each row's pull on the spline's coefficients, by the Frisch-Waugh-Lovell theorem.
-    pull = varied * ratio[:, None] @ np.linalg.inv(gram)
-    coefficients = mean(pull * outcome[:, None], weights)
-    residual = outcome - varied @ coefficients
-    uneven = uneven - varied @ mean(pull * uneven[:, None], weights)
-    if review:
-        _review(sample, change, ratio * uneven * residual, is_product)
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class WithinLevels(Regressions):
+    """The store of a sample with fixed effects. It gives only what has the levels removed."""
 
-    # A level's own rows fit its constant, which shrinks their residuals by this share.
-    honest = residual / (1 - levels / n)
-    outcome_grid = np.add.outer(
-        sample.outcome - honest - spline @ coefficients, on_grid @ coefficients
+    def fit(self, review: Callable[[FitRecord], None] | None) -> FitRecord:
+        """The nuisances. `review` gets the learners' own fit, to warn of what it must."""
+        sample, shown = self._given, changes(self._given)
+        learned = fit_nuisances(self._plain(sample if self._plan.is_known else shown))
+        if review is not None:
+            review(learned)
+        spline = _SplineFit.of(sample, learned.nuisances, self.grid, review is not None)
+        self._kept["spline"] = spline
+        return attrs.evolve(
+            learned,
+            nuisances=spline.nuisances(sample, learned.nuisances, self.grid),
+            dose_change=shown.dose,
+            raw_regression=None,
+            out_of_reach=(),  # the model needs no overlap
+            stores=(self,),
+        )
+
+    def regression(self, dose: Floats) -> Floats:
+        raise UnsupportedDesign(_DESIGN)
+
+    def dose_density(self) -> Floats:
+        raise UnsupportedDesign(_DESIGN)
+
+    def regress(self, values: Floats, **options: Any) -> Floats:
+        raise UnsupportedDesign(_DESIGN)
+
+    def on(self, sample: Sample) -> Regressions:
+        raise UnsupportedDesign(_DESIGN)
+
+    def debiased(self, linear_map: LinearMap, **fields: Any) -> Quantities:
+        """The map of the spline, which is linear in the outcomes and so has known weights."""
+        if "spline" not in self._kept:  # as after loading
+            self.fit(None)
+        spline: _SplineFit = self._kept["spline"]
+        sample, doses, weights = self._given, self.grid.doses, self._given.weights
+        apply = CheckedMap.of(linear_map, sample)
+        level = apply(np.ones_like)
+        terms = np.array([apply(through(doses, x)) for x in spline.on_grid.T])
+        terms -= self.grid.interpolate(spline.on_grid.T)[:, :, None] * level
+        values = np.tensordot(spline.coefficients, terms, 1) + level * sample.outcome[:, None]
+        alpha = spline.pull @ mean(terms, weights)
+        return Quantities(
+            estimate=mean(values, weights),
+            influence=values + alpha * spline.noise[:, None],
+            freedom=freedom_of(alpha, values, spline.noise, sample),
+            weights=alpha + level,
+            residuals=spline.noise,
+            **fields,
+        )
+
+    def partialled(self) -> Partialled:
+        """The learners see the changes, and least squares then removes the levels again."""
+        sample = self._given
+        learned = self._keep("changes", lambda: self._plain(_changes_with_effect(sample)))
+        outcome, dose = learned._expected()
+        return self._keep("partialled", lambda: _partialled(sample, outcome, dose))
+
+    def _plain(self, sample: Sample) -> Regressions:
+        return Regressions(given=sample, plan=self._plan, seed=self._seed, run=self._run)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _SplineFit:
+    """The regression of the outcome on K functions of the dose, within the levels.
+
+    Attributes
+    ----------
+    on_grid, coefficients
+        The functions, shape (G, K), and their coefficients.
+    pull
+        Each row's weight in each coefficient, shape (n, K).
+    pairs
+        `pair_factor`.
+    honest, noise
+        The residuals, scaled up for use in an estimate and in a variance.
+    """
+
+    on_grid: Floats
+    coefficients: Floats
+    pull: Floats
+    pairs: Floats
+    honest: Floats
+    noise: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, learned: Nuisances, grid: DoseGrid, review: bool) -> "_SplineFit":
+        """Fit it, with the nuisances that were `learned` on the changes as controls."""
+        assert sample.fixed_effects is not None
+        n, weights = len(sample), sample.weights
+        ratio = pair_factor(sample)
+        within = Within.of(sample.fixed_effects, weights * ratio)
+        controls = np.column_stack([sample.covariates, bends(sample), _learned_controls(learned)])
+        controls, is_product = with_products(controls, sample.dose, within)
+        on_grid = _spline(sample, grid)
+        spline = grid.interpolate(on_grid.T).T
+        change = within(sample.dose[:, None])[:, 0]
+        # A level's usual dose is unweighted, as person-time can depend on the outcome.
+        plain = Within.of(sample.fixed_effects, np.ones(n)) if np.ptp(weights) else within
+        usual = center(sample.dose - plain(sample.dose[:, None])[:, 0], weights)
+        columns = np.column_stack([sample.outcome, sample.dose * usual, spline])
+        residuals, rank = within.partial(columns, controls)
+        outcome, uneven, varied = residuals[:, 0], residuals[:, 1], residuals[:, 2:]
+        gram = cross_moment(varied, varied * ratio[:, None], weights)
+        levels, nested = count_levels(sample)
+        freedom = n - levels - rank - len(gram)
+        if freedom < _LEAST_FREEDOM or np.linalg.eigvalsh(gram)[0] < 1e-10:
+            raise DataError(
+                f"Too few changes of {sample.dose_name!r} within the levels of the fixed effects "
+                "link its low and high values, so the curve cannot be estimated. Use fewer fixed "
+                "effects or covariates, merge rare doses, or restrict exposure_range."
+            )
+        # Each row's pull on the spline's coefficients, by the Frisch-Waugh-Lovell theorem.
+        pull = varied * ratio[:, None] @ np.linalg.inv(gram)
+        coefficients = mean(pull * outcome[:, None], weights)
+        residual = outcome - varied @ coefficients
+        uneven = uneven - varied @ mean(pull * uneven[:, None], weights)
+        if review:
+            _review(sample, change, ratio * uneven * residual, is_product)
+        return cls(
+            on_grid=on_grid,
+            coefficients=coefficients,
+            pull=pull,
+            pairs=ratio,
+            # A level's own rows fit its constant, which shrinks their residuals by this share.
+            honest=residual / (1 - levels / n),
+            noise=residual * np.sqrt((n - nested) / freedom),
+        )
+
+    def nuisances(self, sample: Sample, learned: Nuisances, grid: DoseGrid) -> Nuisances:
+        """The nuisances under which the usual formulas give this regression."""
+        spline, curve = grid.interpolate(self.on_grid.T).T, self.on_grid @ self.coefficients
+        outcome_grid = np.add.outer(sample.outcome - self.honest - grid.interpolate(curve), curve)
+        extra = self.pull * self.noise[:, None] - (self.pairs * self.honest)[:, None] * spline
+        family = learned.sample.family if sample.family == "gaussian" else sample.family
+        return Nuisances(
+            sample=attrs.evolve(sample, family=family),
+            grid=grid,
+            folds=learned.folds,
+            outcome_grid=outcome_grid,
+            ratio=self.pairs,
+            ratio_grid=np.broadcast_to(self.pairs[:, None], outcome_grid.shape),
+            curve_influence=extra @ self.on_grid.T,
+        )
+
+
+def _changes_with_effect(sample: Sample) -> Sample:
+    """As for the fit's own learners, but the outcome keeps the dose's effect."""
+    assert sample.fixed_effects is not None
+    shown = changes(sample)
+    if len(np.unique(sample.outcome)) == 2:
+        return shown
+    within = Within.of(sample.fixed_effects, sample.weights)
+    outcome = within.partial(sample.outcome[:, None], sample.covariates)[0][:, 0]
+    return attrs.evolve(shown, outcome=outcome + sample.outcome.min() - outcome.min())
+
+
+def _partialled(sample: Sample, outcome: Floats, dose: Floats) -> Partialled:
+    assert sample.fixed_effects is not None
+    sample = attrs.evolve(sample, weights=sample.weights * pair_factor(sample))
+    assert sample.fixed_effects is not None
+    within = Within.of(sample.fixed_effects, sample.weights)
+    linear = np.column_stack([sample.covariates, bends(sample)])
+    controls = np.column_stack([linear, prediction_curves(dose, sample.weights)])
+    controls = with_products(controls, sample.dose, within)[0]
+    change, rank = within.partial(sample.dose[:, None], controls)
+    own = np.column_stack([linear, prediction_curves(outcome, sample.weights)[:, 0]])
+    levels, nested = count_levels(sample)
+    inflation = np.sqrt((len(sample) - nested) / max(len(sample) - levels - rank, 1))
+    return Partialled(
+        sample=sample,
+        outcome=within.partial(sample.outcome[:, None], own)[0][:, 0],
+        dose=change[:, 0],
+        project=partial(_off_levels, within, controls),
+        restore=partial(np.multiply, inflation),
     )
-    pull *= (residual * np.sqrt((n - nested) / freedom))[:, None]
-    family = learned.sample.family if sample.family == "gaussian" else sample.family
-    return Nuisances(
-        sample=attrs.evolve(sample, family=family),
-        grid=grid,
-        folds=learned.folds,
-        outcome_grid=outcome_grid,
-        ratio=ratio,
-        ratio_grid=np.broadcast_to(ratio[:, None], outcome_grid.shape),
-        curve_influence=(pull - (ratio * honest)[:, None] * spline) @ on_grid.T,
-    )
+
+
+def _off_levels(within: Within, controls: Floats, columns: Floats) -> Floats:
+    return within.partial(columns, controls)[0]
 
 
 def pair_factor(sample: Sample) -> Floats:

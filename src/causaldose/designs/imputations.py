@@ -1,45 +1,78 @@
 """Fitting each imputed data set on its own, and stacking the results as one set of nuisances.
 
-A mean over the stacked rows is Rubin's pooled estimate. `core.scoring.by_unit` gives its variance.
+A mean over the stacked rows is Rubin's pooled estimate. `Sample.dependence` gives its variance.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
-from causaldose.core.nuisances import Nuisances
+from causaldose.core.errors import unsaid
+from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.progress import progress_bar
 from causaldose.core.sample import Sample
 from causaldose.core.threads import Runner
-from causaldose.fitting.crossfit import FitRecord, average_scores
-from causaldose.numerics.arrays import Floats, center
+from causaldose.fitting.crossfit import average_scores
+from causaldose.fitting.nuisances import FitRecord
+from causaldose.fitting.regressions import Regressions
+from causaldose.numerics.arrays import Floats, Ints, center
 from causaldose.numerics.grid import DoseGrid
 
+T = TypeVar("T")
 
-def imputed_sets(sample: Sample) -> list[Sample]:
+
+def complete_sets(sample: Sample) -> list[Sample]:
     """Each data set as a sample of its own. A row is a cluster only to join its copies."""
-    assert sample.imputations is not None
+    if sample.imputations is None:
+        return [sample]
     sets = []
-    for k in range(int(sample.imputations.max()) + 1):
-        one = sample.take(np.flatnonzero(sample.imputations == k))
+    for one in map(sample.take, sample.dependence.copies):
         clusters = None if one.units.max() == len(one) - 1 else one.clusters
         sets.append(attrs.evolve(one, imputations=None, clusters=clusters))
     return sets
 
 
-def fit_each(
-    sample: Sample, grid: DoseGrid, fit: Callable[[Sample, Runner], FitRecord], run: Runner
-) -> FitRecord:
-    """`sample` holds the sets one after another, and `grid` is that of them all."""
-    sets, fits = imputed_sets(sample), []
-    with progress_bar("Fitting each imputation", len(sets), show=run.progress) as advance:
-        for one in sets:
-            fits.append(fit(one, Runner(run.workers)))
+def for_each(
+    stores: Sequence[Regressions], work: Callable[[Regressions, bool], T], run: Runner
+) -> list[T]:
+    """Do `work(store, is_first)` on each data set. Only the first warns, as all would alike."""
+    if len(stores) == 1:
+        return [work(stores[0]._using(run), True)]
+    found: list[T] = []
+    with progress_bar("Fitting each imputation", len(stores), show=run.progress) as advance:
+        for store in stores:
+            with unsaid(when=bool(found)):
+                found.append(work(store._using(Runner(run.workers)), not found))
             advance()
+    return found
+
+
+def pooled(parts: Sequence[tuple[Scores, Sample]], sample: Sample) -> Scores:
+    """The mean of one answer a data set, with influence values for every row of `sample`.
+
+    Each answer comes with the rows that its influence values belong to, under weights of their own.
+    """
+    estimate = np.mean([part.estimate for part, _ in parts], axis=0)
+    weights, influence = sample.weights, np.zeros((len(sample), len(estimate)))
+    for (part, own), rows in zip(parts, sample.dependence.copies, strict=True):
+        used = rows_of(own, rows, sample)
+        shares = own.weights / own.weights.sum() * weights[rows].sum()
+        influence[used] = center(part.influence, own.weights) * (shares / weights[used])[:, None]
+        influence[rows] += part.estimate - estimate
+    return Scores(estimate=estimate, influence=influence)
+
+
+def rows_of(part: Sample, copy: Ints, sample: Sample) -> Ints:
+    """Which of one data set's rows of `sample` are in `part`."""
+    return copy if len(part) == len(copy) else copy[np.isin(sample.rows[copy], part.rows)]
+
+
+def stacked(fits: Sequence[FitRecord], sample: Sample, grid: DoseGrid) -> FitRecord:
+    """`sample` holds the sets one after another, and `grid` is that of them all."""
     parts = [_centered(x.nuisances) for x in fits]
-    if all(np.array_equal(part.sample.dose, sets[0].dose) for part in parts):
+    if all(np.array_equal(part.sample.dose, parts[0].sample.dose) for part in parts):
         grid = DoseGrid.through(parts[0].grid.doses, sample.dose)
 
     def surface(name: str) -> Any:
@@ -52,7 +85,10 @@ def fit_each(
 
     nuisances = Nuisances(
         sample=attrs.evolve(
-            sample, outcome=rows([x.sample.outcome for x in parts]), family=parts[0].sample.family
+            sample,
+            outcome=rows([x.sample.outcome for x in parts]),
+            weights=rows([x.sample.weights for x in parts]),
+            family=parts[0].sample.family,
         ),
         grid=grid,
         outcome_grid=surface("outcome_grid"),
@@ -69,6 +105,9 @@ def fit_each(
         raw_ratio=rows([x.raw_ratio for x in fits]),
         raw_regression=rows([x.raw_regression for x in fits]),
         dose_change=rows([x.dose_change for x in fits]),
+        given_outcome=rows([x.given_outcome for x in fits]),
+        given_weights=rows([x.given_weights for x in fits]),
+        stores=tuple(store for x in fits for store in x.stores),
         skipped={label: why for x in fits for label, why in x.skipped.items()},
         outcome_library=average_scores([x.outcome_library for x in fits]),
         exposure_library=average_scores([x.exposure_library for x in fits]),

@@ -8,7 +8,7 @@ from causaldose.core.errors import OverlapWarning, warn
 from causaldose.core.sample import DataRecord, Sample, described_rows
 from causaldose.diagnostics.evidence import leftover_confounding, uneven_effect
 from causaldose.diagnostics.overlap import effective_size, exposure_loss, extrapolation
-from causaldose.fitting.crossfit import LARGE_RATIO, FitRecord
+from causaldose.fitting.nuisances import LARGE_RATIO, FitRecord
 from causaldose.numerics.arrays import Floats, center, mean, spread
 from causaldose.numerics.scales import mid_ranks
 

@@ -3,6 +3,7 @@
 import attrs
 
 from causaldose.core.interfaces import LibraryScore
+from causaldose.core.plan import Plan
 from causaldose.diagnostics.doses import OutcomeGroup, by_outcome
 from causaldose.diagnostics.overlap import (
     Balance,
@@ -13,7 +14,7 @@ from causaldose.diagnostics.overlap import (
     effective_size,
     exposure_loss,
 )
-from causaldose.fitting.crossfit import FitRecord, Plan
+from causaldose.fitting.nuisances import FitRecord
 from causaldose.numerics.arrays import mean, spread
 
 

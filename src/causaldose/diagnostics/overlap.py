@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from causaldose.core.nuisances import Nuisances
-from causaldose.fitting.crossfit import FitRecord
+from causaldose.fitting.nuisances import FitRecord
 from causaldose.numerics.arrays import Floats, center, chunks, mean, spread
 from causaldose.numerics.scales import quantile_bins
 

@@ -1,4 +1,4 @@
-"""Filling in each row's nuisances from models that did not train on it."""
+"""Filling in each row from models that did not train on it."""
 
 import functools
 from collections.abc import Sequence
@@ -8,206 +8,17 @@ import attrs
 import numpy as np
 
 from causaldose.core.component import RATIO_GRID, Component
-from causaldose.core.errors import OptionError
-from causaldose.core.interfaces import (
-    Adjustment,
-    ExposureLearner,
-    FoldScheme,
-    LibraryScore,
-    OutcomeLearner,
-    Split,
-)
+from causaldose.core.errors import DataError, OptionError
+from causaldose.core.interfaces import FoldScheme, LibraryScore, Split
 from causaldose.core.limits import MAX_GRID_CELLS
 from causaldose.core.models import Fitted, fit_folds
-from causaldose.core.nuisances import Nuisances, reported
-from causaldose.core.sample import Sample, described_rows
+from causaldose.core.plan import Plan
+from causaldose.core.sample import Bools, Sample
 from causaldose.core.seeds import stream
 from causaldose.core.threads import Runner
 from causaldose.fitting.ratio_scale import check_scale
-from causaldose.fitting.response import fit_observed, fit_response, response_sample, reweighted
-from causaldose.inference.answers import run_adjustments
 from causaldose.numerics.arrays import Floats, Ints, mean
 from causaldose.numerics.grid import DoseGrid, choose_doses
-
-LARGE_RATIO = 10  # a dose this many times rarer for a row than for others is out of its reach
-
-
-@attrs.frozen(kw_only=True)
-class Plan:
-    """How to fit the nuisances."""
-
-    outcome_learner: Component[OutcomeLearner]
-    exposure_learner: Component[ExposureLearner]
-    folds: Component[FoldScheme]
-    repeats: int | Literal["auto"]
-    grid: int | Literal["exact"]
-    adjustments: tuple[Component[Adjustment], ...]
-
-    @property
-    def components(self) -> tuple[Component[Any], ...]:
-        """The learners, the scheme and the adjustments."""
-        return self.outcome_learner, self.exposure_learner, self.folds, *self.adjustments
-
-    @property
-    def is_known(self) -> bool:
-        """Whether a nuisance is given, as a function of the user's own doses and indicators."""
-        return self.outcome_learner.pretrained or self.exposure_learner.pretrained
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class FitRecord:
-    """The nuisances, and what the diagnostics need to know of how they came about.
-
-    Attributes
-    ----------
-    raw_ratio
-        Each row's ratio before the adjustments, shape (n,). It may be infinite.
-    skipped
-        By label, why an adjustment could not apply.
-    n_folds
-        Splits in one repeat; 1 means that predictions are in-sample.
-    repeats
-        How many times the rows were split.
-    outcome_library, exposure_library
-        An ensemble's members, averaged over folds and repeats; empty for a single learner.
-    dose_change
-        With fixed effects, the dose less what they and the covariates explain, shape (n,).
-    out_of_reach
-        Pairs of a grid dose and the share of rows whose ratio there was above `LARGE_RATIO`.
-    raw_regression
-        Each row's regression before the adjustments, shape (n,).
-    """
-
-    nuisances: Nuisances
-    raw_ratio: Floats
-    skipped: dict[str, str]
-    n_folds: int
-    repeats: int
-    outcome_library: tuple[LibraryScore, ...]
-    exposure_library: tuple[LibraryScore, ...]
-    dose_change: Floats | None = None
-    out_of_reach: tuple[tuple[float, ...], ...] = ()
-    raw_regression: Floats | None = None
-
-    def described(self) -> "FitRecord":
-        """The fit at the rows that diagnostics describe."""
-        whole, sample = self.nuisances, self.nuisances.sample
-        if (shown := described_rows(sample)).all():
-            return self
-        rows = np.flatnonzero(shown)
-
-        def cut(value: Any) -> dict[str, Any]:
-            fields = attrs.asdict(value, recurse=False).items()
-            return {name: x[rows] for name, x in fields if isinstance(x, np.ndarray)}
-
-        part = attrs.evolve(sample.take(rows), observed=None, imputations=None)
-        grid = DoseGrid.through(whole.grid.doses, part.dose)
-        nuisances = attrs.evolve(whole, sample=part, grid=grid, **cut(whole))
-        return attrs.evolve(self, nuisances=nuisances, **cut(self))
-
-
-def fit_nuisances(sample: Sample, plan: Plan, seed: int, run: Runner) -> FitRecord:
-    """Cross-fit both learners, average the predictions over the repeats, and adjust them."""
-    grid = make_grid(sample, plan.grid)
-    coded, low, span = _code_outcome(sample, plan.outcome_learner)
-    splits = [_splits(plan.folds, coded, stream(seed, "folds", 0))]
-    n_folds = len(splits[0][0])
-    for repeat in range(1, _repeats(plan, len(sample), n_folds)):
-        splits.append(_splits(plan.folds, coded, stream(seed, "folds", repeat)))
-    libraries: dict[str, list[Sequence[LibraryScore]]] = {"outcome": [], "exposure": []}
-
-    def models(role: str, shown: Sample, repeat: int) -> tuple[list[Fitted], list[Split]]:
-        learner, own = getattr(plan, f"{role}_learner"), splits[repeat][role == "exposure"]
-        fit = fit_observed if role == "outcome" else fit_folds
-        fitted = fit(learner, shown, own, stream(seed, role, repeat), run)
-        libraries[role] += [model.library for model in fitted]
-        return fitted, own
-
-    outcome_grid = np.zeros((len(sample), len(grid.doses)))
-    for repeat in range(len(splits)):
-        _add_predictions(outcome_grid, *models("outcome", coded, repeat), sample, grid, run)
-    outcome_grid /= len(splits)
-    ratio, ratio_grid = _ratio(*models("exposure", sample, 0), sample, grid, run)
-    for repeat in range(1, len(splits)):
-        own, on_grid = _ratio(*models("exposure", sample, repeat), sample, grid, run)
-        ratio += own
-        if ratio_grid is not None and on_grid is not None:
-            ratio_grid += on_grid
-    ratio /= len(splits)
-    if ratio_grid is not None:
-        ratio_grid /= len(splits)
-    folds = np.empty(len(sample), dtype=np.intp)
-    for k, (_, held_out) in enumerate(splits[0][0]):
-        folds[held_out] = k
-    roles = {"regression": plan.outcome_learner, "ratio": plan.exposure_learner}
-    learned = Nuisances(
-        sample=coded,
-        grid=grid,
-        outcome_grid=outcome_grid,
-        ratio=ratio,
-        ratio_grid=ratio_grid,
-        folds=folds,
-        known=frozenset(name for name, learner in roles.items() if learner.pretrained),
-    )
-    if sample.observed is not None:
-        chances, asked = np.zeros(outcome_grid.shape), response_sample(sample)
-        for repeat, (own_splits, _) in enumerate(splits):
-            rng = stream(seed, "response", repeat)
-            fitted = fit_response(plan.outcome_learner, asked, own_splits, rng, run)
-            _add_predictions(chances, fitted, own_splits, asked, grid, run)
-        learned = reweighted(learned, chances / len(splits))
-        filled = learned.sample.outcome
-        if (low, span) != (0, 1):  # exactly the two values, which rounding could make more
-            filled = np.where(filled, sample.outcome.max(), low)
-        sample = attrs.evolve(sample, outcome=filled)
-    out_of_reach, raw_regression = _out_of_reach(ratio_grid, grid, sample), learned.regression
-    # Nothing here may hold on to the raw grids, so that each is freed once a step replaces it.
-    handed = [learned]
-    del learned, outcome_grid, ratio_grid
-    adjusted, skipped = run_adjustments(handed.pop(), plan.adjustments, seed)
-    return FitRecord(
-        nuisances=_in_own_units(
-            attrs.evolve(adjusted, details=reported(adjusted)), sample, low, span
-        ),
-        raw_ratio=ratio,
-        out_of_reach=out_of_reach,
-        raw_regression=low + span * raw_regression,
-        skipped=skipped,
-        n_folds=n_folds,
-        repeats=len(splits),
-        outcome_library=average_scores(libraries["outcome"], span**2),
-        exposure_library=average_scores(libraries["exposure"]),
-    )
-
-
-def _out_of_reach(
-    ratio_grid: Floats | None, grid: DoseGrid, sample: Sample
-) -> tuple[tuple[float, ...], ...]:
-    # A panel's learners see changes of the dose, and its model needs no overlap.
-    if ratio_grid is None or sample.fixed_effects is not None:
-        return ()
-    shares = (float(mean(column > LARGE_RATIO, sample.weights)) for column in ratio_grid.T)
-    return tuple(zip(grid.doses.tolist(), shares, strict=True))
-
-
-def _in_own_units(coded: Nuisances, sample: Sample, low: float, span: float) -> Nuisances:
-    if (low, span) == (0, 1):
-        return coded
-    influence = None if coded.curve_influence is None else span * coded.curve_influence
-    return attrs.evolve(
-        coded,
-        sample=sample,
-        outcome_grid=low + span * coded.outcome_grid,
-        curve_influence=influence,
-    )
-
-
-def _repeats(plan: Plan, n: int, n_folds: int) -> int:
-    """Small fits stay quick enough to simulate by the thousand, and large ones to wait for."""
-    if plan.repeats != "auto":
-        return plan.repeats
-    learns = not (plan.outcome_learner.pretrained and plan.exposure_learner.pretrained)
-    return 3 if learns and n_folds > 1 and 1_000 < n <= 30_000 else 1
 
 
 def make_grid(sample: Sample, size: int | Literal["exact"]) -> DoseGrid:
@@ -221,9 +32,13 @@ def make_grid(sample: Sample, size: int | Literal["exact"]) -> DoseGrid:
     return DoseGrid.through(doses, sample.dose)
 
 
-def _code_outcome(
-    sample: Sample, learner: Component[OutcomeLearner]
-) -> tuple[Sample, float, float]:
+def at_doses(surface: Floats, grid_doses: Floats, dose: Floats) -> Floats:
+    """Each row of a surface, shape (n, G), at its own one or K doses."""
+    cells = DoseGrid.through(grid_doses, np.asarray(dose, dtype=float).T)
+    return cells.at_own_dose(surface).T
+
+
+def coded(sample: Sample, learner: Component[Any]) -> tuple[Sample, float, float]:
     """Show learners any two-valued outcome as 0 and 1. Also return the way back: offset, scale."""
     low, high = float(sample.outcome.min()), float(sample.outcome.max())
     is_high = sample.outcome == high
@@ -231,7 +46,98 @@ def _code_outcome(
     in_own_units = learner.pretrained and (low, high) != (0, 1)
     if not two_valued or in_own_units or sample.family == "poisson":
         return sample, 0.0, 1.0
-    return attrs.evolve(sample, outcome=is_high, family="binomial"), low, high - low
+    return (
+        attrs.evolve(sample, outcome=is_high, family="binomial", mean_range=None),
+        low,
+        high - low,
+    )
+
+
+def deal(sample: Sample, plan: Plan, seed: int) -> list[tuple[list[Split], list[Split]]]:
+    """For each repeat, the splits of the outcome learner and those of the exposure learner."""
+    shown = coded(sample, plan.outcome_learner)[0]
+    first = _splits(plan.folds, shown, stream(seed, "folds", 0))
+    others = range(1, _repeats(plan, len(sample), len(first[0])))
+    return [first, *(_splits(plan.folds, shown, stream(seed, "folds", k)) for k in others)]
+
+
+def predict(
+    learner: Component[Any],
+    splits: Sequence[Sequence[Split]],
+    sample: Sample,
+    grid: DoseGrid | None,
+    streams: Sequence[np.random.Generator],
+    run: Runner,
+) -> tuple[Floats, tuple[LibraryScore, ...]]:
+    """The mean of `sample.outcome`, which may hold NaN, on the grid or else at each row's dose."""
+    seen = ~np.isnan(sample.outcome)
+    known = sample if seen.all() else sample.take(np.flatnonzero(seen))
+    if not (np.ptp(sample.dose) or np.ptp(sample.covariates, axis=0).any()):
+        return np.full(len(sample), mean(known.outcome, known.weights)), ()
+    known, low, span = coded(known, learner)
+    total = np.zeros(len(sample) if grid is None else (len(sample), len(grid.doses)))
+    libraries = []
+    for own, rng in zip(splits, streams, strict=True):
+        models = _fit_seen(learner, known, seen, own, rng, run)
+        libraries += [model.library for model in models]
+        _add_predictions(total, models, own, sample, grid, run)
+    total *= span / len(splits)
+    total += low
+    return total, average_scores(libraries, span**2)
+
+
+def density_ratio(
+    learner: Component[Any],
+    splits: Sequence[Sequence[Split]],
+    sample: Sample,
+    grid: DoseGrid,
+    seed: int,
+    run: Runner,
+) -> tuple[Floats, Floats | None, tuple[LibraryScore, ...]]:
+    """g(a) / g(a | w) at each row's own dose, and on the grid if the learner offers that."""
+    ratio, on_grid, libraries = np.zeros(len(sample)), None, []
+    for repeat, own in enumerate(splits):
+        models = fit_folds(learner, sample, own, stream(seed, "exposure", repeat), run)
+        libraries += [model.library for model in models]
+        at_own, surface = _one_ratio(models, own, sample, grid, run)
+        ratio += at_own
+        on_grid = (
+            surface if on_grid is None or surface is None else np.add(on_grid, surface, out=on_grid)
+        )
+    if on_grid is not None:
+        on_grid /= len(splits)
+    return ratio / len(splits), on_grid, average_scores(libraries)
+
+
+def _fit_seen(
+    learner: Component[Any],
+    known: Sample,
+    seen: Bools,
+    splits: Sequence[Split],
+    rng: np.random.Generator,
+    run: Runner,
+) -> list[Fitted]:
+    """`fit_folds` on `known`, which holds the rows that are `seen`."""
+    if seen.all():
+        return fit_folds(learner, known, splits, rng, run)
+    place = np.cumsum(seen) - 1
+    own = [(place[train[seen[train]]], place[rest[seen[rest]]]) for train, rest in splits]
+    if not all(len(train) for train, _ in own):
+        raise DataError(
+            f"Some folds have no value of {known.outcome_name!r} to train on, because too few "
+            "clusters have any. Get outcomes from more clusters."
+        )
+    models = fit_folds(learner, known, [x for x in own if len(x[1])], rng, run)
+    # No model has seen an outcome of a fold that has none, so any of them may predict it.
+    return [models[max(k, 0)] for k in np.cumsum([len(rest) > 0 for _, rest in own]) - 1]
+
+
+def _repeats(plan: Plan, n: int, n_folds: int) -> int:
+    """Small fits stay quick enough to simulate by the thousand, and large ones to wait for."""
+    if plan.repeats != "auto":
+        return plan.repeats
+    learns = not (plan.outcome_learner.pretrained and plan.exposure_learner.pretrained)
+    return 3 if learns and n_folds > 1 and 1_000 < n <= 30_000 else 1
 
 
 def _splits(
@@ -262,11 +168,14 @@ def _add_predictions(
     models: Sequence[Fitted],
     splits: Sequence[Split],
     sample: Sample,
-    grid: DoseGrid,
+    grid: DoseGrid | None,
     run: Runner,
 ) -> None:
     def add(model: Fitted, rows: Ints) -> None:
-        total[rows] += model.on_grid(grid.doses, sample.covariates[rows])
+        if grid is None:
+            total[rows] += model.at(sample.dose[rows], sample.covariates[rows])
+        else:
+            total[rows] += model.on_grid(grid.doses, sample.covariates[rows])
 
     tasks = [
         functools.partial(add, model, rows)
@@ -277,10 +186,9 @@ def _add_predictions(
     run(tasks, f"Predicting with the {models[0].learner}")
 
 
-def _ratio(
+def _one_ratio(
     models: Sequence[Fitted], splits: Sequence[Split], sample: Sample, grid: DoseGrid, run: Runner
 ) -> tuple[Floats, Floats | None]:
-    """g(a) / g(a | w) at each row's own dose, and on the grid if the learner offers that."""
     learner = models[0].learner
     has_grid = RATIO_GRID in learner.offers()
     own = np.empty(len(sample))

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 BLUE, ORANGE, GRAY, INK = "#1f62a8", "#c8551b", "#aeb4bb", "#4b525a"
+COLORS = (
+    *("#1f62a8", "#c8551b", "#23865b", "#8a4fa8", "#a88400"),
+    *("#1b9aaa", "#c2457e", "#6b4f3a", "#6f8f1f", "#4b525a"),
+)
 
 # Each format's way to leave out the date, so that the same analysis gives the same file.
 FORMATS: dict[str, dict[str, None]] = {

@@ -13,6 +13,7 @@ from causaldose.results.records import BandRecord, TestRecord
 _MOST_NAMES = 15
 _METHOD = (
     "recipe",
+    "outcome",
     "outcome_learner",
     "exposure_learner",
     "folds",
@@ -137,8 +138,8 @@ def of_design(data: DataRecord) -> Section:
         parts.append(f"Clustered by {data.cluster} ({data.n_clusters:,} clusters).")
     if data.strata is not None:
         parts.append(f"Stratified by {data.strata} ({data.n_strata:,} strata).")
-    if data.person_time is not None:
-        parts.append(f"The curve is the {words.mean_outcome(data)}, over all person-time.")
+    if data.measure is not None:
+        parts.append(f"The curve is the {words.mean_outcome(data)}.")
     parts.extend(_of_missing_values(data))
     return Section("The data", parts)
 

@@ -92,7 +92,7 @@ def slope_sentence(slope: SlopeRecord) -> str:
 
 def slope_details(slope: SlopeRecord) -> Section:
     """What is left to say of a slope whose size has been told."""
-    pvalue = "p < 0.0001" if slope.pvalue < 1e-4 else f"p = {words.probability(slope.pvalue, 2)}"
+    pvalue = words.p(slope.pvalue)
     return Section(
         "The average slope",
         [

@@ -13,6 +13,8 @@ from causaldose.report import (
     checks,
     context,
     effects,
+    estimates,
+    exhibits,
     findings,
     plots,
     sensitivity,
@@ -52,6 +54,7 @@ def answer(analysis: AnalysisRecord) -> list[str]:
         sizes.append(effects.of_curve(band))
     if sizes and test.null == "parallel":
         sizes[0] = f"For all subgroups together: {sizes[0][0].lower()}{sizes[0][1:]}"
+    sizes += [estimates.sentence(x) for x in analysis.estimates if isinstance(x.estimate, float)]
     return [verdicts.verdict(test), verdicts.evidence(test), *sizes, *_disagreement(analysis)]
 
 
@@ -74,6 +77,18 @@ def _disagreement(analysis: AnalysisRecord) -> Iterator[str]:
 
 
 def curves(analysis: AnalysisRecord) -> list[Panel]:
+    """The curves, and then the estimands."""
+    asked = [
+        Panel(
+            estimates.section(x),
+            None if isinstance(x.estimate, float) else partial(estimates.plot, x),
+        )
+        for x in analysis.estimates
+    ]
+    return [*_bands(analysis), *asked]
+
+
+def _bands(analysis: AnalysisRecord) -> list[Panel]:
     """The curve and any subgroups' curves, with the one that was tested first."""
     test, band, warnings = analysis.test, analysis.band, analysis.provenance.warnings
     of_groups = [x for x in warnings if x.startswith(_OF_A_SUBGROUP)]
@@ -120,8 +135,13 @@ def workings(analysis: AnalysisRecord) -> list[Panel]:
 
 def of_fit(found: DiagnosticsRecord) -> list[Panel]:
     """The diagnostics that are the same for every test."""
-    weighted = not found.provenance.data.fixed_effects
+    data = found.provenance.data
+    weighted = not data.fixed_effects
     return [
+        *(
+            Panel(exhibits.section(x), partial(exhibits.plot, x, data) if x.y_label else None)
+            for x in found.exhibits
+        ),
         *[Panel(checks.of_overlap(found), partial(plots.overlap, found))] * weighted,
         *[Panel(checks.of_balance(found), partial(plots.balance, found))] * bool(found.balance),
         Panel(checks.DOSE_BY_OUTCOME, partial(plots.dose_by_outcome, found)),

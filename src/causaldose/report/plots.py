@@ -129,7 +129,7 @@ def dose_by_outcome(diagnostics: DiagnosticsRecord, ax: "Axes | None") -> "Axes"
         ax,
         data,
         title="The dose by outcome group, not adjusted for covariates",
-        x=named.outcome if data.person_time is None else words.mean_outcome(named),
+        x=named.outcome if data.measure is None else words.mean_outcome(named),
         y=named.exposure,
         note="Median, and middle 50% and 90%.",
     )

@@ -46,6 +46,7 @@ _ANALYZE = (
     "n_resamples",
     "by",
     "average_slope",
+    "estimands",
     "sensitivity",
     "contrast",
     "benchmarks",
@@ -70,6 +71,8 @@ def python_code(provenance: Provenance) -> str:
     roles["fixed_effects"] = tuple(x.name for x in factors if x.reason is None)
     for role in ("covariates", "categorical"):
         roles[role] += tuple(x.name for x in factors if x.reason is not None)
+    if "outcome" in settings:  # a kind of outcome names its own columns
+        roles |= {"outcome": settings["outcome"], "person_time": None}
     if settings.get("automatic_cluster"):
         roles["cluster"] = None
     roles = {

@@ -42,6 +42,8 @@ def section(found: SensitivityRecord) -> Section:
 
 
 def _target(found: SensitivityRecord) -> str:
+    if found.description is not None:
+        return words.filled(found.description, found.provenance.data).removeprefix("the ")
     if found.contrast is None:
         return "average slope"
     reference, dose = (words.dose(found.provenance.data, x) for x in found.contrast)
@@ -49,7 +51,7 @@ def _target(found: SensitivityRecord) -> str:
 
 
 def _dose_side(found: SensitivityRecord) -> str:
-    return "the dose" if found.contrast is None else "the dose's weights"
+    return "the dose" if found.target == "slope" else "the dose's weights"
 
 
 def _comparison(found: SensitivityRecord) -> list[str]:

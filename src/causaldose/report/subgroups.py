@@ -6,17 +6,13 @@ import numpy as np
 
 from causaldose.report import band_plot, findings, words
 from causaldose.report.blocks import Section, Table
-from causaldose.report.canvas import axes
+from causaldose.report.canvas import COLORS, axes
 from causaldose.report.safe import for_plot
 from causaldose.results.records import SubgroupsRecord, group_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLORS = (
-    *("#1f62a8", "#c8551b", "#23865b", "#8a4fa8", "#a88400"),
-    *("#1b9aaa", "#c2457e", "#6b4f3a", "#6f8f1f", "#4b525a"),
-)
 _APART = 0.09  # inches between the subgroups' intervals at one dose
 
 
@@ -57,7 +53,7 @@ def plot(found: SubgroupsRecord, ax: "Axes | None") -> "Axes":
 
     ax, bands = axes(ax), [x.band for x in sorted(found.groups, key=lambda x: -x.n)]
     doses = np.unique(np.concatenate([band.dose for band in bands]))
-    for k, (group, color) in enumerate(zip(found.groups, _COLORS, strict=False)):
+    for k, (group, color) in enumerate(zip(found.groups, COLORS, strict=False)):
         band, order = group.band, np.argsort(group.band.dose)
         rows = np.array([band.dose, band.estimate, band.lower, band.upper])[:, order]
         apart = band_plot.stands_apart(band)

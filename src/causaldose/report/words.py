@@ -1,6 +1,7 @@
 """Numbers and phrases, worded the same way in every output."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 
 import attrs
@@ -30,6 +31,11 @@ def aligned(values: Sequence[float], unit: float) -> list[str]:
 def probability(value: float, digits: int = 4) -> str:
     """A p-value or its error, never with an exponent."""
     return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def p(pvalue: float) -> str:
+    """A p-value from a formula, such as "p = 0.03"."""
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {probability(pvalue, 2)}"
 
 
 def percent(share: float) -> str:
@@ -133,11 +139,22 @@ def title(data: DataRecord) -> str:
 
 def mean_outcome(data: DataRecord) -> str:
     """What the curve measures."""
-    if data.person_time is not None:
-        return f"rate of {data.outcome} per unit of {data.person_time}"
+    if data.measure is not None:
+        return data.measure.replace("{outcome}", data.outcome)
     if data.event is None or data.outcome_values:
         return f"mean {data.outcome}"
     return f"chance that {data.outcome} is {_value(data.event)}"
+
+
+def filled(phrase: str, data: DataRecord) -> str:
+    """A component's phrase, with "{mean}" and "{dose}" in the data's own words."""
+    names = {"{mean}": mean_outcome(data), "{dose}": data.exposure}
+    return re.sub(r"\{(?:mean|dose)\}", lambda found: names[found[0]], phrase)
+
+
+def capitalized(text: str) -> str:
+    """With only its first letter changed."""
+    return text[:1].upper() + text[1:]
 
 
 def _value(label: str) -> str:
@@ -215,7 +232,7 @@ def smoothness(band: BandRecord) -> str:
         scale = ", on a dose scale that is logarithmic in the tail" * bent
         return f"The band assumes a straight line{scale}."
     measure = "mean outcome" if data.event is None or data.outcome_values else "chance"
-    measure = measure if data.person_time is None else "rate"
+    measure = data.noun or measure
     height, width = (
         number(float(f"{band.details[name]:.2g}")) for name in ("bump_height", "bump_width")
     )

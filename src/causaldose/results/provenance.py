@@ -86,8 +86,8 @@ def extended(
 
 
 def _key(kind: str) -> str | None:
-    """The setting that names a component. Adjustments are several, and listed on their own."""
-    renamed = {"test": "test_method", "band": "band_method", "adjustment": None}
+    """The setting that names a component. Adjustments and estimands are listed on their own."""
+    renamed = {"test": "test_method", "band": "band_method", "adjustment": None, "estimand": None}
     return renamed.get(kind, kind.replace("-", "_"))
 
 

@@ -1,10 +1,13 @@
 """Each result's numbers with their provenance. The public classes in `api` document them."""
 
 import math
+from typing import Any
 
 import attrs
+import numpy as np
 
 from causaldose.core.inquiry import Decision, Envelope
+from causaldose.core.response import Exhibit
 from causaldose.diagnostics.doses import Histogram
 from causaldose.diagnostics.findings import Findings
 from causaldose.inference.effect import Spread
@@ -58,12 +61,56 @@ class SlopeRecord:
     provenance: Provenance = attrs.field(repr=False)
 
 
+Numbers = float | Floats
+
+
+def _numbers(values: Any) -> Any:
+    return float(values) if np.ndim(values) == 0 else frozen_floats(values)
+
+
 @attrs.frozen(eq=False, kw_only=True)
-class GroupRecord:
+class EstimateRecord:
+    estimate: Numbers = attrs.field(converter=_numbers)
+    std_error: Numbers = attrs.field(converter=_numbers)
+    lower: Numbers = attrs.field(converter=_numbers)
+    upper: Numbers = attrs.field(converter=_numbers)
+    pvalue: Numbers = attrs.field(converter=_numbers)
+    simultaneous_lower: Numbers = attrs.field(converter=_numbers, repr=False)
+    simultaneous_upper: Numbers = attrs.field(converter=_numbers, repr=False)
+    joint_pvalue: float = attrs.field(repr=False)
+    level: float
+    estimand: str
+    description: str = attrs.field(repr=False)
+    names: tuple[str, ...] = attrs.field(repr=False)
+    at: tuple[float, ...] = attrs.field(repr=False)
+    axis: str = attrs.field(repr=False)
+    notes: tuple[str, ...] = attrs.field(repr=False)
+    details: dict[str, Any] = attrs.field(repr=False)
+    provenance: Provenance = attrs.field(repr=False)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class GroupCounts:
     level: str | int | float
     n: int
     n_clusters: int | None
     n_missing_outcomes: int
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class GroupEstimateRecord(GroupCounts):
+    estimate: EstimateRecord
+
+
+@attrs.frozen(eq=False, kw_only=True, slots=False)
+class EstimatesByRecord(EstimateRecord):
+    by: str
+    groups: tuple[GroupEstimateRecord, ...] = attrs.field(repr=False)
+    difference_pvalue: float = attrs.field(repr=False)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class GroupRecord(GroupCounts):
     band: BandRecord
 
 
@@ -82,6 +129,7 @@ def group_name(by: str, level: str | float) -> str:
 @attrs.frozen(eq=False, kw_only=True)
 class DiagnosticsRecord(Findings):
     pvalue_error: float
+    exhibits: tuple[Exhibit, ...] = attrs.field(default=(), repr=False)
     provenance: Provenance = attrs.field(repr=False)
 
 
@@ -93,6 +141,7 @@ class AnalysisRecord:
     effect_size: EffectRecord
     diagnostics: DiagnosticsRecord
     average_slope: SlopeRecord | None = None
+    estimates: tuple[EstimateRecord, ...] = ()
     sensitivity: SensitivityRecord | None = None
     subgroups: SubgroupsRecord | None = None
     calibration: CalibrationRecord | None = None

@@ -106,7 +106,8 @@ def _bounds(bias: Bias, strength: float) -> Bounds:
 
 @attrs.frozen(eq=False, kw_only=True)
 class SensitivityRecord(Bias):
-    target: Literal["slope", "contrast"]
+    target: Literal["slope", "contrast", "estimand"]
+    description: str | None = attrs.field(default=None, repr=False)
     contrast: tuple[float, float] | None
     level: float
     robustness_value: float

@@ -42,7 +42,10 @@ def pack(value: Any) -> bytes:
         if isinstance(part, RowLabels):
             part = part.to_parts()
         if attrs.has(type(part)):
-            part = {f.alias: getattr(part, f.name) for f in attrs.fields(type(part)) if f.init}
+            saved = (
+                f for f in attrs.fields(type(part)) if f.init and f.metadata.get("saved", True)
+            )
+            part = {f.alias: getattr(part, f.name) for f in saved}
         if isinstance(part, Mapping):
             return {key: flat(item) for key, item in part.items()}
         if isinstance(part, tuple | list | frozenset):

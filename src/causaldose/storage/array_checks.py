@@ -7,7 +7,7 @@ import numpy as np
 
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.sample import DataRecord, Sample
-from causaldose.fitting.crossfit import FitRecord
+from causaldose.fitting.nuisances import FitRecord
 from causaldose.storage.typed_json import Damaged
 
 _LARGEST = float(np.finfo(float).max)
@@ -43,6 +43,8 @@ def check_arrays(value: Any, data: DataRecord, where: str) -> None:
         need("clusters", (n,), 0, n - 1)
         need("fixed_effects", (n, len(data.fixed_effects)), 0, n - 1)
         need("observed", (n,), 0, 1)
+        if any(x.shape != (n,) or not np.isfinite(x).all() for x in value.columns.values()):
+            raise Damaged(f"{where}.columns")
         need("strata", (n,), 0, n - 1)
         need("imputations", (n,), 0, (data.n_imputations or 1) - 1)
         if value.n_imputations != (data.n_imputations or 1):
@@ -64,6 +66,8 @@ def check_arrays(value: Any, data: DataRecord, where: str) -> None:
         n = len(value.nuisances.sample)
         need("raw_ratio", (n,), 0, np.inf)
         need("dose_change", (n,))
+        need("given_outcome", (n,))
+        need("given_weights", (n,), low=float(np.finfo(float).smallest_subnormal))
         need("raw_regression", (n,))
         if any(len(pair) != 2 for pair in value.out_of_reach):
             raise Damaged(f"{where}.out_of_reach")

@@ -8,8 +8,8 @@ from causaldose.core.component import Component
 from causaldose.core.errors import OptionError, warn
 from causaldose.core.hooks import PROJECT
 from causaldose.core.notation import parse
+from causaldose.core.plan import Plan
 from causaldose.core.registry import resolve
-from causaldose.fitting.crossfit import Plan
 
 _REMEDY = "Call causaldose.fit on the data again"
 

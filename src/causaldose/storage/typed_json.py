@@ -96,7 +96,8 @@ class Builder:
     def _instance(self, kind: Any, value: dict[str, Any], where: str) -> Any:
         fields = {}
         for field in attrs.fields(kind):
-            if not field.init or (field.name.startswith("_") and not self.internal):
+            unsaved = not (field.init and field.metadata.get("saved", True))
+            if unsaved or (field.name.startswith("_") and not self.internal):
                 continue
             name, hint = field.alias, _hints(kind)[field.name]
             if hint in self.given:

@@ -1,6 +1,7 @@
 """From a study's names and options to components, checked for every scenario and method."""
 
 import copy
+import inspect
 from collections.abc import Iterator
 from contextlib import suppress
 from numbers import Number
@@ -20,7 +21,6 @@ from causaldose.core.notation import parse
 from causaldose.core.options import check_choice
 from causaldose.core.registry import REGISTRY
 from causaldose.data.exclude import range_ends
-from causaldose.fitting import crossfit
 from causaldose.learners.known import KnownDensity, KnownOutcome
 from causaldose.study.identity import identify
 from causaldose.study.spec import MethodSpec, Options, ScenarioSpec, Study, options_of, within
@@ -137,11 +137,11 @@ def _fit_options(asked: Options) -> Options:
     options = {"recipe": "default"} | asked
     if options.get("max_ratio") == "none":  # TOML has no None
         options["max_ratio"] = None
-    planned = [*attrs.fields_dict(crossfit.Plan), "max_ratio"]
+    planned = [*inspect.signature(make_plan).parameters][1:]
     plan = make_plan(
         options["recipe"], **{k: _copied(options.pop(k)) for k in planned if k in options}
     )
-    options |= attrs.asdict(plan, recurse=False)
+    options |= {name: getattr(plan, name) for name in planned if hasattr(plan, name)}
     if (ends := asked.get("exposure_range")) is not None:
         options["exposure_range"] = range_ends(ends)
     return options

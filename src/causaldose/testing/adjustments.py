@@ -9,7 +9,7 @@ import numpy as np
 from causaldose.core.component import Component
 from causaldose.core.errors import DataError
 from causaldose.core.nuisances import Nuisances
-from causaldose.inference.answers import run_adjustments
+from causaldose.fitting.contracts import run_adjustments
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.testing import common, samples
 from causaldose.testing.common import Check

@@ -12,9 +12,11 @@ from causaldose.core.component import Component
 from causaldose.core.hypothesis import Null
 from causaldose.core.inquiry import Inquiry, Subgroup
 from causaldose.core.nuisances import Scores
+from causaldose.core.registry import resolve
 from causaldose.core.threads import Runner
-from causaldose.fitting.residuals import Residuals
+from causaldose.designs.refit import stores_of
 from causaldose.inference.answers import run_test
+from causaldose.inference.estimates import conditional_scores, run_estimand
 from causaldose.numerics.arrays import Floats, Ints, mean
 from causaldose.testing import methods
 from causaldose.testing.common import Check
@@ -95,9 +97,14 @@ def _equipped(inquiry: Inquiry) -> Inquiry:
     """With linear conditional scores, and the covariate's two signs as subgroups."""
     sample = inquiry.nuisances.sample
 
+    plan = make_plan(outcome_learner="causaldose:glm", folds=2, repeats=1, adjustments=[])
+    stores = stores_of(sample, plan, inquiry.seed, Runner())
+
     def conditional(basis: Floats, blocks: Sequence[slice]) -> Scores:
-        plan = make_plan(outcome_learner="causaldose:glm", folds=2, adjustments=[])
-        return Residuals.of(sample, plan, 1, inquiry.seed, Runner()).scores(basis, blocks)
+        return conditional_scores(stores, sample, Runner(), basis, blocks)
+
+    def estimate(estimand: object) -> Scores:
+        return run_estimand(resolve("estimand", estimand), stores, sample, Runner()).scores
 
     def subgroup(name: str, rows: Ints) -> Subgroup:
         own = nuisances_for(sample.take(rows))
@@ -112,7 +119,7 @@ def _equipped(inquiry: Inquiry) -> Inquiry:
         high = sample.covariates[:, 0] > 0
         return [subgroup("low", np.flatnonzero(~high)), subgroup("high", np.flatnonzero(high))]
 
-    return attrs.evolve(inquiry, conditional=conditional, subgroups=subgroups)
+    return attrs.evolve(inquiry, conditional=conditional, estimands=estimate, subgroups=subgroups)
 
 
 def _require_size(test: Component[Any], name: str, remedy: str, **data: Any) -> None:

@@ -12,11 +12,7 @@ def inside(means: Floats, sample: Sample) -> tuple[Floats, Floats]:
     estimate moves only if it is within the overall mean's standard error of a bound, or past it.
     """
     outcome, precision = sample.outcome[sample.seen], sample.precision[sample.seen]
-    low, high = outcome.min(), outcome.max()
-    if ((outcome == low) | (outcome == high)).all():
-        bounds = [(low, 1), (high, -1)]
-    else:
-        bounds = [(0, 1)] if low >= 0 else []
+    bounds = [(x, side) for x, side in zip(sample.bounds, (1, -1), strict=True) if np.isfinite(x)]
     margin = np.linalg.norm(precision * (outcome - mean(outcome, precision))) / precision.sum()
     derivative = np.ones(len(means))
     for bound, side in bounds:

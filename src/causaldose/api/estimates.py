@@ -1,0 +1,203 @@
+"""`Fit.estimate`: any estimand's numbers with their intervals, for all rows or by subgroup."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from causaldose.api.grouping import counts_of, level_in, provenance_of, within
+from causaldose.api.questions import Options
+from causaldose.api.state import FitState
+from causaldose.core.component import Component
+from causaldose.core.errors import warn
+from causaldose.core.registry import REGISTRY
+from causaldose.inference.estimates import Pooled, joined
+from causaldose.report import context, effects, estimates, frames
+from causaldose.report.blocks import Section
+from causaldose.report.document import plain
+from causaldose.report.presentable import Presentable
+from causaldose.results.records import (
+    EstimateRecord,
+    EstimatesByRecord,
+    GroupEstimateRecord,
+    SlopeRecord,
+    group_name,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+SLOPE = "causaldose:slope"
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Estimate(EstimateRecord, Presentable):
+    """An estimand's numbers, from `Fit.estimate` or `Fit.shift`.
+
+    The first seven attributes are floats for one number, and arrays for several.
+
+    Attributes
+    ----------
+    estimate, std_error : float or numpy.ndarray
+        The error includes any allowance for bias that the estimand makes.
+    lower, upper, pvalue : float or numpy.ndarray
+        Each number's own interval, and its two-sided p-value for 0.
+    simultaneous_lower, simultaneous_upper : float or numpy.ndarray
+        Limits that hold for all the numbers at once.
+    joint_pvalue : float
+        For the null that all of them are 0.
+    level : float
+        The confidence level.
+    estimand, description : str
+        The estimand's name, and its own words for what it estimates.
+    names, at, axis : tuple, tuple, str
+        Each number's label; and for a curve, each one's place and the axis's label.
+    notes, details : tuple, dict
+        What the estimand reports. A shift gives `share_moved` and `share_held_at_edge`.
+    provenance : Provenance
+        The data, settings, versions and warnings behind the result.
+    """
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the estimates and their limits, on `ax` or a new figure."""
+        return estimates.plot(self, ax)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a number: any subgroup, its name, any place `at`, and the attributes above."""
+        return frames.to_frame(estimates.rows(self), self.provenance.data)
+
+    def _sections(self) -> list[Section]:
+        return context.around(self.provenance, estimates.section(self))
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _Group(GroupEstimateRecord):
+    estimate: Estimate
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SubgroupEstimates(Estimate, EstimatesByRecord, Mapping[Any, Estimate]):
+    """An `Estimate` of all subgroups' numbers, which also maps each level to its own `Estimate`.
+
+    Attributes
+    ----------
+    by : str
+        The covariate.
+    difference_pvalue : float
+        For the null that every subgroup has the same numbers.
+    """
+
+    groups: tuple[_Group, ...] = attrs.field(repr=False)
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
+
+    def __getitem__(self, level: Any) -> Estimate:
+        group = level_in(self.groups, level)
+        return attrs.evolve(
+            group.estimate, provenance=provenance_of(group, self.by, self.provenance)
+        )
+
+    def __iter__(self) -> Iterator[Any]:
+        return (group.level for group in self.groups)
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class AverageSlope(SlopeRecord, Presentable):
+    """The change in the mean outcome for a unit of the dose, from `Fit.average_slope`.
+
+    Attributes
+    ----------
+    estimate, std_error, lower, upper : float
+        The slope, its standard error and its interval.
+    pvalue : float
+        Two-sided, for a slope of 0.
+    level : float
+        The interval's confidence level.
+    provenance : Provenance
+        The data, settings, versions and warnings behind the result.
+    """
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the estimate and its interval, on `ax` or a new figure."""
+        return effects.plot_slope(self, ax)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row: estimate, std_error, lower, upper, pvalue, level."""
+        return frames.to_frame([plain(self)], self.provenance.data)
+
+    def _sections(self) -> list[Section]:
+        return context.around(self.provenance, effects.of_slope(self))
+
+
+def as_estimand(spec: object) -> tuple[Component[Any], bool]:
+    """The component, and whether it is an object that no text can stand for."""
+    spelled = REGISTRY.spelled("estimand", spec)
+    return REGISTRY.resolve("estimand", spelled), not isinstance(spelled, str)
+
+
+def estimate(fit: FitState, spec: object, level: float, options: Options) -> Estimate:
+    """Run the estimand on the whole fit, or on each subgroup of `options["by"]`."""
+    estimand, is_object = as_estimand(spec)
+    settings = {"estimands": [estimand.label], "level": level}
+
+    def fields(found: Pooled) -> dict[str, Any]:
+        words, size = found.parts[0], len(found.parts[0].estimate)
+        numbered = [estimand.label] if size == 1 else [str(k + 1) for k in range(size)]
+        return {
+            **found.limits(level, fit.seed),
+            "estimand": estimand.label,
+            "description": words.description or f"the estimand {estimand.label}",
+            "names": tuple(words.names or numbered),
+            "at": tuple(words.at),
+            "axis": words.axis,
+            "notes": tuple(words.notes),
+            "details": dict(words.details),
+            "provenance": record(settings),
+        }
+
+    with fit._recording([estimand], ["estimands"] * is_object) as record:
+        if options.get("by") is None:
+            return Estimate(**fields(fit._pooled(estimand, options)))
+        fitted, answers = fit._subgroups(options["by"], options), []
+        for one in fitted:
+            with within(one.group) as said:
+                answers.append(attrs.evolve(fit, record=one.record)._pooled(estimand, options))
+            for message, category in said:
+                warn(message, category)
+        if len({len(x.allowance) for x in answers}) > 1:
+            raise estimand.broke("must give the same numbers for every subgroup.")
+        settings["by"] = by = fitted[0].group.by
+        pairs = list(zip(fitted, answers, strict=True))
+        groups = [
+            _Group(**counts_of(one, fit.provenance.data), estimate=Estimate(**fields(found)))
+            for one, found in pairs
+        ]
+        whole = joined([(found, one.group.rows) for one, found in pairs], fit.nuisances.sample)
+        stacked: dict[str, Any] = {
+            "names": tuple(
+                f"{group_name(by, x.level)}: {name}" for x in groups for name in x.estimate.names
+            ),
+            "at": tuple(place for x in groups for place in x.estimate.at),
+            "notes": (),
+            "details": {},
+        }
+        differences = whole.differences(len(groups)).limits(level, fit.seed)
+        return SubgroupEstimates(
+            **fields(whole) | stacked,
+            by=by,
+            groups=tuple(groups),
+            difference_pvalue=differences["joint_pvalue"],
+        )
+
+
+def average_slope(fit: FitState, level: float, options: Options) -> AverageSlope:
+    """The estimand "slope", as an `AverageSlope`."""
+    with fit._recording() as record:
+        found = fit._pooled(SLOPE, options).limits(level, fit.seed)
+    numbers = {name: found[name] for name in attrs.fields_dict(SlopeRecord) if name in found}
+    return AverageSlope(**numbers, provenance=record({"average_slope": True, "level": level}))

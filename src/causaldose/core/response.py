@@ -1,0 +1,102 @@
+"""What an outcome returns: its values when it reads its columns, and its model in a fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+
+from causaldose.core.sample import Bools, Family
+from causaldose.numerics.arrays import Floats
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Response:
+    """An outcome as numbers. Each array has one entry for every row of the user's table.
+
+    Attributes
+    ----------
+    values
+        Y, whose mean the curve is, and NaN where it is missing. An outcome with a `model` gives a
+        rough version here, such as whether the event was seen, to balance the folds by.
+    measure
+        What the curve measures, such as "risk of {outcome} by day 365". "{outcome}" becomes the
+        name of the first column. Leave it out only if `values` are that column's own numbers.
+    noun
+        The same in a word or two, such as "risk".
+    family
+        As in `Sample`. Two values are always shown to the learners as "binomial".
+    weights
+        What multiplies the sampling weights, such as person-time.
+    bounds
+        The least and the greatest value that a mean of Y can take; either may be infinite. By
+        default they are the two values of a binary outcome, or 0 and infinity if none is negative.
+    columns
+        More numbers by name, which `Sample.columns` carries to the outcome's `model`. A row with a
+        NaN in one is incomplete. Use a column's role as its name, so that messages can name it.
+    left_out
+        Rows that cannot be analyzed, by a reason such as "no time at risk".
+    notes
+        Sentences for the summary's account of the data, such as how the event was coded.
+    """
+
+    values: Floats
+    measure: str | None = None
+    noun: str | None = None
+    family: Family = "gaussian"
+    weights: Floats | None = None
+    bounds: tuple[float, float] | None = None
+    columns: Mapping[str, Floats] = attrs.field(factory=dict)
+    left_out: Mapping[str, Bools] = attrs.field(factory=dict)
+    notes: Sequence[str] = ()
+
+
+@attrs.frozen(kw_only=True)
+class Exhibit:
+    """A small table that an outcome adds to the diagnostics and the report.
+
+    Attributes
+    ----------
+    name
+        The `kind` by which `Diagnostics.to_frame` and `Diagnostics.plot` find it.
+    title, text
+        Its heading, and what to make of it.
+    columns
+        Finite numbers or text, by heading.
+    y_label
+        If it is given, the other columns are drawn as lines against the first, on this axis.
+    """
+
+    name: str
+    title: str
+    text: str
+    columns: dict[str, tuple[float | str, ...]]
+    y_label: str | None = None
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Modelled:
+    """An outcome's cross-fitted model, for the n rows of a sample and the G doses of its grid.
+
+    Attributes
+    ----------
+    regression
+        Q(a, w), the mean of Y, shape (n, G).
+    outcome
+        What replaces `sample.outcome`: any values whose regression is Q, shape (n,).
+    weights
+        What multiplies `sample.weights`, if the rows must stand for another population.
+    chance
+        Where `sample.observed` is set: the chance that the outcome is seen, shape (n, G). A row's
+        residual then counts by 1 over its chance, or else not at all.
+    exhibits
+        Tables and plots for the diagnostics.
+    details
+        Anything to report, as JSON-ready values.
+    """
+
+    regression: Floats
+    outcome: Floats | None = None
+    weights: Floats | None = None
+    chance: Floats | None = None
+    exhibits: Sequence[Exhibit] = ()
+    details: Mapping[str, Any] = attrs.field(factory=dict)

@@ -1,0 +1,179 @@
+"""The change in the mean outcome if everyone's dose were moved by a rule."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from causaldose.plugin import (
+    Floats,
+    OptionError,
+    OverlapWarning,
+    Quantities,
+    Regressions,
+    Sample,
+    mean,
+    options,
+    warn,
+)
+
+_MOST_VALUES = 200  # more than a plot can show
+_MANY_HELD = 0.05  # of the rows; from here the answer is visibly that of a smaller shift
+_FEW_DOSES = 12  # up to this many, the doses are levels with nothing observed between them
+
+
+class _Rule(NamedTuple):
+    move: Callable[[Floats, Floats], Floats]
+    phrase: str  # with the value, or with "each value" for a curve
+    axis: str
+
+
+_RULES = {
+    "add": _Rule(np.add, "everyone's {{dose}} were changed by {}", "Added to {dose}"),
+    "multiply": _Rule(np.multiply, "everyone's {{dose}} were multiplied by {}", "Factor on {dose}"),
+    "at_most": _Rule(np.minimum, "no one's {{dose}} were above {}", "Greatest {dose} allowed"),
+    "at_least": _Rule(np.maximum, "no one's {{dose}} were below {}", "Least {dose} allowed"),
+}
+
+
+def _numbers(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if value is None:
+        return None
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return options.check_number("A shift", value)
+    values = tuple(options.check_number("Each shift", x) for x in value)
+    if not 1 <= len(values) <= _MOST_VALUES:
+        raise OptionError(f"A list of shifts takes 1 to {_MOST_VALUES}, not {len(values):,}.")
+    return values
+
+
+@attrs.frozen
+class Shift:
+    """The change in the mean outcome if each dose were moved. Give one rule.
+
+    A dose that would leave the observed range is held at its edge.
+
+    Parameters
+    ----------
+    function
+        `f(dose, covariates)`: n doses and an n x q float array, giving the n new doses.
+    add, multiply, at_most, at_least
+        A number, or a list for a curve of shifts.
+
+    Notes
+    -----
+    The estimand is the mean of Q(d(A, W), W) - Q(A, W). It needs only that each person could have
+    had their new dose: see Díaz and van der Laan (2012), "Population intervention causal effects
+    based on stochastic interventions", and Haneuse and Rotnitzky (2013), "Estimation of the effect
+    of interventions that modify the received treatment".
+    """
+
+    function: Callable[[Floats, Floats], ArrayLike] | None = None
+    add: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
+    multiply: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
+    at_most: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
+    at_least: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
+
+    def __attrs_post_init__(self) -> None:
+        if self.function is not None and not callable(self.function):
+            raise OptionError(
+                "A shift's first argument is a function f(dose, covariates). Give a number by "
+                "name, as in add=-5."
+            )
+        if sum(x is not None for x in attrs.astuple(self, recurse=False)) != 1:
+            raise OptionError(
+                "A shift takes exactly one of add, multiply, at_most, at_least or a function. To "
+                "combine them, write a function f(dose, covariates)."
+            )
+
+    def estimate(self, regressions: Regressions) -> Quantities:
+        """Move the doses, hold them within those observed, and debias the change."""
+        sample = regressions.sample
+        wanted, words = self._moved(sample)
+        moved = wanted.clip(sample.dose.min(), sample.dose.max())
+        held = mean(1.0 * (np.abs(moved - wanted) > 1e-9 * np.ptp(sample.dose)), sample.weights)
+        changed = mean(1.0 * (moved != sample.dose[:, None]), sample.weights)
+        notes = _review(sample, wanted, moved, held)
+        if len(changed) == 1:
+            notes.insert(0, f"That changes the dose of {_percent(changed[0])} of the sample.")
+        shares = {"share_held_at_edge": held, "share_moved": changed}
+        return regressions.debiased(
+            lambda q: q(moved) - q(sample.dose)[:, None],
+            notes=notes,
+            details={name: x if words.get("at") else x[0] for name, x in shares.items()},
+            **words,
+        )
+
+    def _moved(self, sample: Sample) -> tuple[Floats, dict[str, Any]]:
+        """The new doses, shape (n, K), and the words for them."""
+        start = "the change in the {mean} if "
+        if self.function is not None:
+            words = {"description": start + "each {dose} were moved by the given function"}
+            return _by_function(self.function, sample)[:, None], words
+        name = next(name for name in _RULES if getattr(self, name) is not None)
+        rule, values = _RULES[name], getattr(self, name)
+        wanted = rule.move(sample.dose[:, None], np.atleast_1d(values))
+        if not isinstance(values, tuple):
+            shown = f"{values:+g}" if name == "add" else f"{values:g}"
+            return wanted, {"description": start + rule.phrase.format(shown)}
+        return wanted, {
+            "description": start + rule.phrase.format("each value"),
+            "names": [f"{name}={x:.10g}" for x in values],
+            "at": values,
+            "axis": rule.axis,
+        }
+
+
+def _by_function(function: Callable[[Floats, Floats], ArrayLike], sample: Sample) -> Floats:
+    advice = (
+        "It must take the doses and the covariates' array, whose columns are "
+        f"{list(sample.covariate_names[:20])}, and return one finite dose for each row."
+    )
+    try:
+        found = function(sample.dose.copy(), sample.covariates.copy())
+        moved = np.broadcast_to(np.asarray(found, dtype=float), sample.dose.shape)
+    except Exception as error:
+        raise OptionError(f"The shift's function failed: {error}. {advice}") from error
+    if not np.isfinite(moved).all():
+        raise OptionError(f"The shift's function returned NaN or infinity. {advice}")
+    return moved
+
+
+def _review(sample: Sample, wanted: Floats, moved: Floats, held: Floats) -> list[str]:
+    """Warn of new doses that were never observed, and return a note on any that were held."""
+    levels = np.unique(sample.dose)
+    low, high, name = levels[0], levels[-1], repr(sample.dose_name)
+    if len(levels) <= _FEW_DOSES:
+        gap = np.min([np.abs(moved - level) for level in levels], axis=0)
+        between = mean(1.0 * (gap > 1e-9 * (high - low)), sample.weights).max()
+        if between > _MANY_HELD:
+            warn(
+                f"The shift moves {between:.0%} of the sample to values of {name} that no one has. "
+                f"It has only {len(levels)}, so the answer assumes a straight line between them. "
+                "Choose a shift that leads from one observed dose to another.",
+                OverlapWarning,
+            )
+    if not held.any():
+        return []
+    most = "up to " * (len(held) > 1)
+    note = (
+        f"The shift would take {most}{_percent(held.max())} of the sample outside the observed "
+        f"doses, {low:.6g} to {high:.6g}, so their dose is held at that edge."
+    )
+    # No one can have less than none, so holding a dose at 0 is what the user meant.
+    outside = (wanted > moved) | ((wanted < moved) & (low != 0))
+    if mean(1.0 * outside, sample.weights).max() > _MANY_HELD:
+        warn(
+            f"{note} The estimate is for the doses so held. For the whole of a shift, choose a "
+            "smaller one.",
+            OverlapWarning,
+        )
+        return []
+    return [note]
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

@@ -1,0 +1,55 @@
+"""Counts with their person-time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.plugin import OutcomeColumn, Response
+
+
+@attrs.frozen(kw_only=True)
+class Rate:
+    """Events per unit of time at risk, over all person-time. `person_time=` is short for it.
+
+    Parameters
+    ----------
+    events, person_time
+        Column names, or values.
+    """
+
+    events: Any = "events"
+    person_time: Any = "person_time"
+
+    @property
+    def columns(self) -> Mapping[str, Any]:
+        """The two columns."""
+        return {"outcome": self.events, "person_time": self.person_time}
+
+    def read(self, columns: Mapping[str, OutcomeColumn]) -> Response:
+        """Each row's own rate, weighted by its time. Rows with no time at risk are left out."""
+        events, at_risk = columns["outcome"], columns["person_time"]
+        counts, time = events.counts(), at_risk.numbers()
+        for column, values in ((events, counts), (at_risk, time)):
+            column.refuse(
+                values < 0,
+                "is negative",
+                "A rate needs counts and person-time of 0 or more. Give the time itself, not its "
+                "logarithm.",
+            )
+        events.refuse(
+            (time == 0) & (counts > 0),
+            f"has events where {at_risk} is 0,",
+            "Give those rows their time at risk, such as half a day.",
+        )
+        return Response(
+            values=counts / np.where(time > 0, time, 1),
+            measure=f"rate of {{outcome}} per unit of {at_risk.name}",
+            noun="rate",
+            family="poisson",
+            weights=time,
+            columns={"person_time": time},
+            left_out={f"no time at risk in {at_risk}": time == 0},
+            notes=["The rate is that over all person-time."],
+        )
