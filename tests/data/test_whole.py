@@ -169,6 +169,14 @@ def test_a_transport_file_with_two_tables_is_refused(path):
         read(path, whole + whole[whole.index(b"HEADER RECORD*******MEMB") :])
 
 
+@pytest.mark.parametrize(("version", "answer"), [(11, CausalDoseWarning), (14, DataError)])
+def test_a_stata_file_that_is_cut_in_its_labels_says_so(path, version, answer):
+    pyreadstat.write_dta(TABLE, path, version=version, variable_value_labels={"Z": {1: "Yes"}})
+    assert is_table(read_table(path))
+    with pytest.raises(answer, match="cut short"):
+        read(path, path.read_bytes().partition(b"Yes")[0])
+
+
 def test_a_data_frame_is_found_in_lists(path):
     rdata.write_rda(path, {"study": {"title": "A", "waves": {"first": TABLE}}})
     assert is_table(read_table(path))

@@ -18,7 +18,7 @@ from causaldose.data.files.libraries import library
 from causaldose.data.files.missing import Missing
 from causaldose.data.files.transport import count_rows
 from causaldose.data.labels import FILE_LABELS, Labels, categories_name, entry, keep_variable_labels
-from causaldose.data.text import fold, option, quote
+from causaldose.data.text import fold, listing, option, quote
 
 _READERS = {
     "Stata": "read_dta",
@@ -68,9 +68,26 @@ def read_statistical(
     frame, about = read(str(path), usecols=used, encoding=encoding, row_limit=most)
     size.check_cells(*frame.shape)
     frame.attrs[TITLES] = about.column_names_to_labels
+    if kind == "Stata":
+        _check_stata_end(path, about)
     if kind == "SAS":
         return frame, _catalog_labels(path, about.variable_to_label, encoding)
     return frame, about.variable_value_labels
+
+
+def _check_stata_end(path: Path, about: Any) -> None:
+    """The value labels come last, and pyreadstat leaves out those that a cut has taken."""
+    with path.open("rb") as file:
+        is_tagged = file.read(1) == b"<"  # as from Stata 13
+        file.seek(max(path.stat().st_size - 1024, 0))
+        if is_tagged and b"</stata_dta>" not in file.read():
+            raise DataError("It is cut short. Copy or export it again.")
+    lost = [x for x, name in about.variable_to_label.items() if name not in about.value_labels]
+    if lost and not is_tagged:
+        warn(
+            f"The file lacks the value labels of {listing(lost, _MOST_NAMED)}, so it may be cut "
+            "short. Their codes are taken as plain numbers. If they had labels, copy it again."
+        )
 
 
 def _catalog_labels(
