@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from causaldose.core.errors import CausalDoseError, DataError
+from causaldose.core.errors import CausalDoseError, CausalDoseWarning, DataError
 from causaldose.data.text import option
 
 
@@ -25,7 +25,7 @@ def unless_damaged(kind: str) -> Iterator[None]:
     """Report a library's failure as a fault of the file."""
     try:
         yield
-    except (CausalDoseError, MemoryError, KeyboardInterrupt, SystemExit):
+    except (CausalDoseError, CausalDoseWarning, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # each library has its own, and Rust's are not Exceptions
         hint = ""
