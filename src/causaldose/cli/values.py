@@ -75,5 +75,6 @@ def shift(text: str) -> str:
         raise OptionError(
             f"--shift takes a rule and its values, as in 'add=-5' or 'at_most=10,20'. Got {text!r}."
         )
-    value = numbers[0] if len(numbers) == 1 else tuple(numbers)
-    return f"causaldose:shift({rule.strip().replace('-', '_')}={value!r})"
+    value = ", ".join(f"{x:.15g}" for x in numbers)
+    value = f"[{value}]" if len(numbers) > 1 else value
+    return f"causaldose:shift({rule.strip().replace('-', '_')}={value})"

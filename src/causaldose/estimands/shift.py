@@ -31,11 +31,17 @@ class _Rule(NamedTuple):
 
 
 _RULES = {
-    "add": _Rule(np.add, "everyone's {{dose}} were changed by {}", "Added to {dose}"),
+    "add": _Rule(np.add, "everyone's {{dose}} were {}", "Added to {dose}"),
     "multiply": _Rule(np.multiply, "everyone's {{dose}} were multiplied by {}", "Factor on {dose}"),
     "at_most": _Rule(np.minimum, "no one's {{dose}} were above {}", "Greatest {dose} allowed"),
     "at_least": _Rule(np.maximum, "no one's {{dose}} were below {}", "Least {dose} allowed"),
 }
+
+
+def _number(value: object) -> float:
+    """Whole numbers stay so, for the result's label."""
+    number = options.check_number("A shift", value)
+    return int(number) if number.is_integer() and abs(number) < 1e15 else number
 
 
 def _numbers(value: Any) -> Any:
@@ -43,8 +49,8 @@ def _numbers(value: Any) -> Any:
     if value is None:
         return None
     if isinstance(value, str) or not isinstance(value, Iterable):
-        return options.check_number("A shift", value)
-    values = tuple(options.check_number("Each shift", x) for x in value)
+        return _number(value)
+    values = tuple(map(_number, value))
     if not 1 <= len(values) <= _MOST_VALUES:
         raise OptionError(f"A list of shifts takes 1 to {_MOST_VALUES}, not {len(values):,}.")
     return values
@@ -117,10 +123,12 @@ class Shift:
         rule, values = _RULES[name], getattr(self, name)
         wanted = rule.move(sample.dose[:, None], np.atleast_1d(values))
         if not isinstance(values, tuple):
-            shown = f"{values:+g}" if name == "add" else f"{values:g}"
+            moved = f"{'lowered' if values < 0 else 'raised'} by {abs(values):g}"
+            shown = moved if name == "add" else f"{values:g}"
             return wanted, {"description": start + rule.phrase.format(shown)}
         return wanted, {
-            "description": start + rule.phrase.format("each value"),
+            "description": start
+            + rule.phrase.format("changed by " * (name == "add") + "each value"),
             "names": [f"{name}={x:.10g}" for x in values],
             "at": values,
             "axis": rule.axis,

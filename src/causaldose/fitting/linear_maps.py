@@ -24,13 +24,18 @@ Function = Callable[[Floats], Floats]
 LinearMap = Callable[[Function], Floats]
 
 # Each term's ridge, in rows. Its inverse is the prior variance of that term's coefficient in Q's
-# error, as a share of the noise. The dose's own terms are all but free; the many others are shrunk.
-_FREE, _MILD, _FIRM = 0.25, 5.0, 50.0
+# error, as a share of the noise. A third of these widened intervals and removed no more bias;
+# three times as much began to add bias.
+_FREE, _MILD, _FIRM = 3.0, 15.0, 100.0
+# Q's errors are mostly far smaller than that prior, so the allowance shrinks as its residuals
+# suggest, but its variance by no more than this: they say nothing of where there are no rows.
+_MOST_TRUST = 4.0
 _MOST_COVARIATES = 30  # that get curves and products: those that go most with the dose
 _CLIP = 3.0  # standard deviations, so that no row has unbounded leverage
 _MASS_POINT = 0.05  # the share of the rows from which a dose gets terms of its own
-_MOSTLY_ALLOWANCE = 0.25  # of the variance
-_FEW_ROWS = 10  # effective ones, in the variance
+# The weights' mean square over the map's own. At this, a shift of everyone's dose leaves a tenth of
+# the rows in effect, which is where the curve warns too.
+_EXTREME = 5.0
 
 
 @attrs.frozen(eq=False)
@@ -109,25 +114,23 @@ def debiased(
     fitted = np.concatenate([values @ coefficients for _, values in basis.in_chunks()])
     residual, alpha = residual - fitted[:, 0], fitted[:, 1:]
 
-    plug_in, mapped_weights = apply(lambda dose: regression(dose.T).T), np.zeros(alpha.shape)
+    plug_in = apply(lambda dose: regression(dose.T).T)
     ends = np.cumsum([x.factors.shape[1] for x in basis.terms])[:-1]
-    for term, own in zip(basis.terms, np.split(coefficients, ends), strict=True):
-        mapped, factors = apply(term.function), term.factors @ own
-        plug_in = plug_in + mapped * factors[:, :1]
-        mapped_weights += mapped * factors[:, 1:]
+    for term, own in zip(basis.terms, np.split(coefficients[:, 0], ends), strict=True):
+        plug_in = plug_in + apply(term.function) * (term.factors @ own)[:, None]
     noise = residual / np.sqrt(1 - np.sum(sizes / (sizes + ridge)) / n)
     level = mean(noise**2 * sample.precision, weights) / mean(sample.precision, weights)
     imbalance = np.linalg.norm(target / (sizes + 1)[:, None], axis=0) / n
+    imbalance *= np.sqrt(level * np.mean(weights**2 / sample.precision))
     found = Quantities(
         estimate=mean(plug_in + alpha * residual[:, None], weights),
         influence=plug_in + alpha * noise[:, None],
-        allowance=imbalance * np.sqrt(level * np.mean(weights**2 / sample.precision)),
+        allowance=imbalance / np.sqrt(min(ridge, _MOST_TRUST)),
         freedom=freedom_of(alpha, plug_in, noise, sample),
         weights=alpha,
-        mapped_weights=mapped_weights,
         residuals=noise,
     )
-    _review(found, sample)
+    _review(found, imbalance, apply, sample)
     return found
 
 
@@ -154,22 +157,23 @@ def _likeliest_ridge(sizes: Floats, moment: Floats, total: float, n: int) -> flo
     return float(np.exp(mass @ np.log(ridges[:, 0]) / mass.sum()))
 
 
-def _review(found: Quantities, sample: Sample) -> None:
+def _review(found: Quantities, imbalance: Floats, apply: CheckedMap, sample: Sample) -> None:
     assert found.weights is not None
-    variance = np.diag(sample.dependence.covariance(center(found.influence, sample.weights)))
-    allowance = np.square(found.allowance)
-    squares = found.weights**2
-    rows = squares.sum(axis=0) ** 2 / np.maximum(np.sum(squares**2, axis=0), 1e-300)
-    rows[~squares.any(axis=0)] = np.inf
-    if (allowance > _MOSTLY_ALLOWANCE * (variance + allowance)).any():
+    weights, low, span = sample.weights, sample.dose.min(), np.ptp(sample.dose)
+    variance = np.diag(sample.dependence.covariance(center(found.influence, weights)))
+    # Of a function like white noise, the map's mean square is that of its own coefficients.
+    size = mean(
+        apply(lambda x: np.sqrt(2) * np.sin(1e5 * (1 + (x - low) / span) ** 2)) ** 2, weights
+    )
+    if (imbalance**2 > variance).any():
         sign = "asks for doses that rows with such covariates hardly ever get"
-    elif rows.min() < min(_FEW_ROWS, len(sample) / 50):
-        sign = f"needs extreme weights, which leave its noise to about {rows.min():.0f} rows"
+    elif (mean(found.weights**2, weights) > _EXTREME * size + 1e-20).any():
+        sign = f"needs extreme weights, of up to {np.abs(found.weights).max():.3g}"
     else:
         return
     warn(
-        f"Poor overlap: the estimand {sign}. The estimate then rests on extrapolation, and its "
-        f"interval can be too narrow. Ask about values of {sample.dose_name!r} nearer to those "
+        f"Poor overlap: the estimand {sign}. The estimate then rests on few rows and on "
+        f"extrapolation. Ask about values of {sample.dose_name!r} nearer to those "
         "that people had, such as a smaller shift.",
         OverlapWarning,
     )
