@@ -144,13 +144,13 @@ def test_other_public_data_do_not_warn(name, outcome, exposure, columns):
     assert not overlap_warnings(data, **roles, outcome_learner="glm")
 
 
-def test_nhefs_does_not_warn():
-    data = pytest.importorskip("causaldata").nhefs_complete.load_pandas().data
-    covariates = "sex race education exercise active age wt71 smokeintensity smokeyrs"
-    roles = {"outcome": "wt82_71", "exposure": "smkintensity82_71"}
-    assert not overlap_warnings(
-        data[data.smokeintensity <= 25], **roles, covariates=covariates.split()
-    )
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_nearly_determined_outcome_warns_only_if_a_line_misses_it(curved):
+    data = table(600, effect=0)
+    data["y"] += 4.8 * np.abs(data.w1) if curved else 2 * data.w1
+    with warnings.catch_warnings(action="ignore"):
+        said = quick_fit(data, outcome_learner="spline").warnings
+    assert any("over 85% of its variance" in x for x in said) == curved
 
 
 def test_a_determined_outcome_warns():

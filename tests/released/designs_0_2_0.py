@@ -34,7 +34,11 @@ DESIGNS = {
 
 def fitted(design, **more):
     options = {"outcome": "y", "exposure": "dose", "covariates": ["age", "sex"], "rng": 1}
-    options |= {"adjustments": ["truncate", "second-order"], **DESIGNS[design], **more}
+    options |= {
+        "adjustments": ["truncate", "second-order(undersmoothing=20)"],
+        **DESIGNS[design],
+        **more,
+    }
     table = pd.read_csv(FILES / "table.csv")
     if "imputation" in options:
         table = pd.concat(

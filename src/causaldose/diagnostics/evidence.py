@@ -1,9 +1,10 @@
-"""Evidence in a fit that double robustness has run out. Each check gives a z score."""
+"""Evidence in a fit that double robustness has run out."""
 
 import numpy as np
 
 from causaldose.core.nuisances import Nuisances
-from causaldose.numerics.arrays import Floats, Ints, center, spread
+from causaldose.core.sample import Sample
+from causaldose.numerics.arrays import Floats, Ints, center, mean, spread
 from causaldose.numerics.scales import mid_ranks
 
 _MOST_ROWS = 4_000  # enough to see what matters, and it keeps the checks' time constant
@@ -12,7 +13,7 @@ _LEAF_ROWS = 40  # with ten covariates the search takes half as long as at the d
 
 
 def leftover_confounding(nuisances: Nuisances) -> float:
-    """Whether a row's residual goes with the weighted doses of its nearest neighbors.
+    """A z score for whether a row's residual goes with the weighted doses of its nearest neighbors.
 
     If either model is right, it cannot: the residual or the weighted dose has mean 0 whatever the
     covariates. Neighbors need no model, so they see patterns that both learners missed.
@@ -35,7 +36,7 @@ def leftover_confounding(nuisances: Nuisances) -> float:
 
 
 def uneven_effect(nuisances: Nuisances) -> float:
-    """Whether the dose's effect differs between rows that tend to get low and high doses."""
+    """A z score for whether the effect differs between rows that tend to get low and high doses."""
     assert nuisances.ratio_grid is not None
     sample, rows = nuisances.sample, _rows(nuisances)
     rank = mid_ranks(sample.dose, sample.weights) - 0.5
@@ -51,6 +52,17 @@ def uneven_effect(nuisances: Nuisances) -> float:
     pair = root * np.column_stack([rank * usual, sample.outcome[rows] - own])
     product, outcome = (pair - controls @ np.linalg.lstsq(controls, pair)[0]).T
     return _z(product * outcome, sample.units[rows])
+
+
+def error_of_a_line(sample: Sample, values: Floats) -> float:
+    """The mean square that least squares on the covariates leaves of the values."""
+    rows = slice(None, None, -(-len(sample) // _MOST_ROWS))
+    weights = sample.weights[rows]
+    design, values = center(sample.covariates[rows], weights), center(values[rows], weights)
+    design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
+    root = np.sqrt(weights)
+    slopes = np.linalg.lstsq(design * root[:, None], values * root)[0]
+    return float(mean((values - design @ slopes) ** 2, weights))
 
 
 def _rows(nuisances: Nuisances) -> Ints:

@@ -70,6 +70,11 @@ def exposure_loss(raw_ratio: Floats, weights: Floats) -> float:
     return float(mean(np.log(np.clip(raw_ratio, 1 / _EXTREME_RATIO, _EXTREME_RATIO)), weights))
 
 
+def dose_explained(raw_ratio: Floats, weights: Floats) -> float:
+    """For jointly normal variables, this function of the mutual information is R squared."""
+    return float(-np.expm1(2 * exposure_loss(raw_ratio, weights)))
+
+
 def extrapolation(fitting: FitRecord, doses: Floats) -> Floats | None:
     """At each dose, the share of rows that can hardly get it, if the exposure model can say."""
     if not fitting.out_of_reach:

@@ -16,6 +16,31 @@ from causaldose.numerics.arrays import Floats, mean
 from causaldose.numerics.grid import DoseGrid
 
 LARGE_RATIO = 10  # a dose this many times rarer for a row than for others is out of its reach
+_GLIMPSED_ROWS = 4_000  # enough to judge overlap, and it keeps that check's time constant
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Glimpse:
+    """The exposure model before the adjustments, on rows spread over the doses.
+
+    `ratio` is that at each row's own dose, and `density` its inverse on the grid, shape (m, G).
+    """
+
+    sample: Sample
+    grid: DoseGrid
+    ratio: Floats
+    density: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, grid: DoseGrid, ratio: Floats, on_grid: Floats) -> "Glimpse":
+        """From the ratios of all the rows."""
+        rows = np.arange(0, len(sample), -(-len(sample) // _GLIMPSED_ROWS))
+        return cls(
+            sample=sample.take(rows),
+            grid=DoseGrid.through(grid.doses, sample.dose[rows]),
+            ratio=ratio[rows],
+            density=1 / on_grid[rows],
+        )
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -46,6 +71,8 @@ class FitRecord:
         What the outcome's model adds to the diagnostics.
     stores
         The regressions of each complete data set. They are not saved.
+    glimpse
+        For the warning of poor overlap, if the exposure model has a grid. It is not saved.
     """
 
     nuisances: Nuisances
@@ -62,6 +89,7 @@ class FitRecord:
     given_weights: Floats | None = None
     exhibits: tuple[Exhibit, ...] = ()
     stores: tuple[Regressions, ...] = attrs.field(default=(), metadata={"saved": False})
+    glimpse: Glimpse | None = attrs.field(default=None, metadata={"saved": False})
 
     @property
     def given(self) -> Sample:
@@ -117,6 +145,7 @@ def fit_nuisances(store: Regressions) -> FitRecord:
     fields: dict[str, Any] = {
         "raw_ratio": ratio,
         "out_of_reach": _out_of_reach(ratio_grid, grid, sample),
+        "glimpse": None if ratio_grid is None else Glimpse.of(sample, grid, ratio, ratio_grid),
         "raw_regression": low + span * learned.regression,
         "outcome_library": store._library(),
         "given_outcome": None if model.outcome is None else given.outcome,
