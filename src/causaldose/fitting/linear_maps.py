@@ -24,9 +24,9 @@ Function = Callable[[Floats], Floats]
 LinearMap = Callable[[Function], Floats]
 
 # Each term's ridge, in rows. Its inverse is the prior variance of that term's coefficient in Q's
-# error, as a share of the noise. A third of these widened intervals and removed no more bias;
-# three times as much began to add bias.
-_FREE, _MILD, _FIRM = 3.0, 15.0, 100.0
+# error, as a share of the noise. Smaller ones widened intervals and removed no more bias; at three
+# times these, the bias began to show on a skewed dose.
+_FREE, _MILD, _FIRM = 3.0, 30.0, 100.0
 # Q's errors are mostly far smaller than that prior, so the allowance shrinks as its residuals
 # suggest, but its variance by no more than this: they say nothing of where there are no rows.
 _MOST_TRUST = 4.0
@@ -223,8 +223,10 @@ class _Basis:
 
         terms = [term(np.ones_like, (one, 1e-3), (summary, _FREE), (lines, _MILD), (curves, _FIRM))]
         count = int(np.clip(1.5 * n ** (1 / 3), 6, 40))
-        terms += [term(hat, (one, _FREE)) for hat in _hats(choose_doses(dose, count))]
-        terms += [term(hat, (summary, _MILD)) for hat in _hats(_knots(dose, 4))]
+        values, counts = np.unique(dose, return_counts=True)
+        fine = _FREE if len(values) <= count else _FIRM
+        terms += [term(hat, (one, fine)) for hat in _hats(choose_doses(dose, count))]
+        terms += [term(hat, (one, _FREE), (summary, _MILD)) for hat in _hats(_knots(dose, 5))]
         terms += [
             term(partial(standardized, hat), (one, _FREE), (summary, _MILD))
             for hat in _hats(_knots((dose - expected) / deviation, 7))
@@ -232,7 +234,6 @@ class _Basis:
         middle, size = mean(dose, weights), spread(dose, weights)
         terms.append(term(lambda x: (x - middle) / size, (one, 1e-3), (summary, _FREE)))
         terms.append(term(lambda x: np.arcsinh((x - middle) / size), (chosen, _FIRM)))
-        values, counts = np.unique(dose, return_counts=True)
         for value in values[counts >= max(_MASS_POINT * n, 20)] if len(values) > count else ():
             at = partial(_is_at, value, 1e-9 * float(np.ptp(dose)))
             terms.append(term(at, (one, _FREE), (summary, _MILD), (chosen, _FIRM)))
