@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import causaldose
 from causaldose.core.registry import REGISTRY
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -14,3 +15,9 @@ def test_every_built_in_has_an_entry():
     assert page.count("\n#### ") == len(REGISTRY.entries())
     assert "`monotone(direction='either', n_bins=20)`" in page
     assert "- `n_bins`:\n    At most about this many bins." in page
+
+
+def test_every_public_name_has_an_entry():
+    page = (DOCS / "api.md").read_text("utf-8")
+    names = [name for name in causaldose.__all__ if not name.startswith("_")]
+    assert [name for name in names if f"::: causaldose.{name}\n" not in page] == []

@@ -11,7 +11,10 @@ from causaldose.plugin import (
     Decision,
     Envelope,
     FunctionSpace,
+    Modelled,
     OptionError,
+    Quantities,
+    Response,
     Sample,
     Scores,
     by_unit,
@@ -29,6 +32,8 @@ class Faulty:
             self.lock = threading.Lock()
         if fault == "text needs":
             self.needs = "a phrase"
+        if fault == "text refuses":
+            self.refuses = "clusters"
         if fault == "unmet need":
             self.needs = {"what nothing offers"}
 
@@ -265,6 +270,8 @@ class Adjustment(Faulty):
             raise CannotAdjust("there is no grid")
         if np.isinf(nuisances.ratio).any() and self.fault != "infinite":
             raise CannotAdjust("a ratio is infinite")
+        if self.fault == "strata" and nuisances.sample.strata is not None:
+            raise IndexError("no such stratum")
         if self.fault == "writes details":
             nuisances.details["mine"] = 1
         scale = mean(nuisances.ratio, nuisances.sample.weights) + 1e-6 * self.stream(rng).random()
@@ -296,6 +303,8 @@ class _Smoother(Faulty):
         self.touch(nuisances.ratio)
         if self.fault == "grid":
             nuisances.ratio_grid.max()
+        if self.fault == "imputations" and len(set(sample.rows)) < len(sample):
+            raise ValueError("a row came twice")
         if self.fault == "refuses" and (sample.clusters is not None or np.ptp(sample.weights)):
             raise OptionError("It takes neither weights nor clusters.")
         ignored = {"weights": {"weights": np.ones(len(sample))}, "clusters": {"clusters": None}}
@@ -355,3 +364,79 @@ class Band(_Smoother):
         return Envelope(
             estimate=fit[shown], lower=(fit - margin)[shown], upper=(fit + margin)[shown]
         )
+
+
+class Estimand(Faulty):
+    """The mean of Q(0.5, W) - Q(A, W), or for some faults a simpler estimand."""
+
+    def estimate(self, regressions):
+        sample, fault = regressions.sample, self.fault
+        self.touch(sample.outcome)
+        if fault == "nameless refusal" and sample.strata is not None:
+            raise OptionError("Not for these data.")
+        if fault == "strata" and sample.strata is not None:
+            raise IndexError("no such stratum")
+        if fault == "binary" and len(set(sample.outcome)) == 2:
+            raise ZeroDivisionError
+        words = {"no words": "", "placeholder": "at {limit}"}.get(fault, "the {mean} at {dose}")
+        if fault == "levels":
+            terms = center(sample.dose, sample.weights) * center(sample.outcome, sample.weights)
+            return Quantities(estimate=mean(terms, sample.weights), influence=terms)
+        moved = sample.dose + 0.5 * (sample.dose < 1)
+        found = regressions.debiased(lambda q: q(moved) - q(sample.dose), description=words)
+        influence, residuals = found.influence[:, 0], found.weights[:, 0] * found.residuals
+        changes = {
+            "unseeded": lambda: {"estimate": found.estimate + 1e-9 * next(_CALLS)},
+            "residuals only": lambda: {"influence": residuals},
+            "covariates only": lambda: {"influence": influence - residuals},
+            "narrow": lambda: {"influence": 0.7 * influence},
+            "wide": lambda: {"influence": 1.4 * influence},
+            "sign": lambda: {"influence": -influence},
+            "sorted": lambda: {"influence": np.sort(influence)},
+            "weighted": lambda: {"influence": influence * sample.weights},
+            "weights": lambda: {"estimate": influence.mean()},
+            "alpha": lambda: {"weights": 2 * found.weights},
+            "plug-in": lambda: {
+                "estimate": np.mean(
+                    regressions.regression(moved) - regressions.regression(sample.dose)
+                )
+            },
+        }
+        return attrs.evolve(found, **changes.get(fault, dict)())
+
+
+class Gain(Faulty):
+    """Whether a measurement rose from its baseline."""
+
+    @property
+    def columns(self):
+        return {"after": "y1", "before": "y0"}
+
+    def example(self, signal, rng):
+        before = rng.normal(size=len(signal))
+        after = before + rng.normal(signal)
+        return {"after": after} if self.fault == "example" else {"after": after, "before": before}
+
+    def read(self, columns):
+        after, before, fault = columns["after"].numbers(), columns["before"].numbers(), self.fault
+        change = after - (before[0] if fault == "first row" else before)
+        values = np.where(np.isnan(change) & (fault != "compares NaN"), np.nan, change > 0)
+        words = {"no words": None, "placeholder": "chance by {day}"}
+        return Response(
+            values={"unseeded": values + 1e-9 * next(_CALLS), "family": change}.get(fault, values),
+            measure=words.get(fault, "chance that {outcome} rose"),
+            family="binomial" if fault == "family" else "gaussian",
+            bounds={"bounds": (0, 0.4), "family": None}.get(fault, (0, 1)),
+        )
+
+    def model(self, regressions):
+        sample, doses = regressions.sample, regressions.grid.doses
+        if self.fault == "strata" and sample.strata is not None:
+            raise IndexError("no such stratum")
+        surface = regressions.regress(sample.outcome, dose="grid")
+        if self.fault == "in-sample":
+            terms = np.column_stack([np.ones(len(sample)), sample.covariates])
+            fitted = terms @ np.linalg.lstsq(terms, sample.outcome)[0]
+            surface = np.outer(fitted, np.ones(len(doses)))
+        wrong = {"halved": surface / 2, "reversed": surface[:, ::-1]}
+        return Modelled(regression=wrong.get(self.fault, surface))

@@ -17,6 +17,7 @@ ON_PURPOSE = {
     ),
 }
 INSTEAD = {
+    "shift": "shift(add=0.5)",
     "combine": "combine('sobolev', 'indicator')",
     "kernel": "kernel('spline')",  # its default regression, hal, is checked itself, and is slow
 }
@@ -34,6 +35,8 @@ NAMED = [(e.kind, INSTEAD.get(e.name, e.name)) for e in REGISTRY.entries()]
 SLOW = [
     ("test", "supremum"),
     ("band", "inversion"),
+    ("estimand", "slope"),
+    ("estimand", INSTEAD["shift"]),
     ("estimator", "tmle"),
     ("function-class", INSTEAD["combine"]),
     *(("outcome-learner", name) for name in ("hal", "stack")),

@@ -17,6 +17,8 @@ MAKERS = {
     "adjustment": broken.Adjustment,
     "test": broken.NullTest,
     "band": broken.Band,
+    "estimand": broken.Estimand,
+    "outcome": broken.Gain,
     "scenario": broken.Scenario,
 }
 # For each check, the faults that it must catch, and words that its message must then have.
@@ -26,6 +28,7 @@ SHARED = {
     "honors_the_seed": {"unseeded": "same seed differ"},
     "leaves_its_input_alone": {"writes": "change a copy", "forces a write": "changed an array"},
     "runs_in_an_analysis": {"unmet need": "what nothing offers"},
+    "runs_under_every_design": {"text refuses": "Give a set"},
 }
 RANDOM = {"honors_the_seed": {"unseeded": "same seed differ", "own seed": "Two seeds"}}
 LEARNER = {
@@ -47,9 +50,36 @@ METHOD = {
     "heeds_weights": {"weights": "sample.weights"},
     "heeds_clusters": {"clusters": "by_unit"},
     "ignores_filler_outcomes": {"filler": "sample.observed"},
+    "runs_under_every_design": {"imputations": "Given imputations.*came twice"},
 }
+STRATA = {"strata": "Given weights, clusters and strata.*IndexError"}
 OWN = {
+    "estimand": {
+        "runs_in_an_analysis": {"unmet need": "nothing offers", "binary": "a binary outcome"},
+        "is_repeatable": {"unseeded": "differ"},
+        "says_what_it_estimates": {"no words": "no description", "placeholder": "{limit}"},
+        "influence_describes_the_error": dict.fromkeys(
+            ["residuals only", "covariates only", "narrow", "wide", "sign", "sorted"], "foretell"
+        ),
+        "corrects_the_learners_bias": {"plug-in": "Shrinking"},
+        "heeds_weights": {"weights": "moves the estimate", "weighted": "the engine does"},
+        "heeds_fixed_effects": {"levels": "constants move it"},
+        "sensitivity_weights_agree": {"alpha": "hold 0.[45]"},
+        "runs_under_every_design": {**STRATA, "nameless refusal": "design's name"},
+    },
+    "outcome": {
+        "runs_in_an_analysis": {"unmet need": "nothing offers", "example": "dict by role"},
+        "is_repeatable": {"unseeded": "differ"},
+        "ignores_the_order_of_the_rows": {"first row": "shuffled"},
+        "keeps_missing_cells_missing": {"compares NaN": "in 'y1'.*made up"},
+        "bounds_and_family_are_true": {"bounds": "outside 0 to 0.4", "family": "only for 0 and 1"},
+        "says_what_it_measures": {"no words": "measure=", "placeholder": "{day}"},
+        "model_is_cross_fitted": {"in-sample": "pure noise"},
+        "model_fits_its_outcome": {"halved": "Their mean", "reversed": "Their (mean|trend)"},
+        "runs_under_every_design": STRATA,
+    },
     "adjustment": {
+        "runs_under_every_design": STRATA,
         "leaves_its_input_alone": {
             **SHARED["leaves_its_input_alone"],
             "writes details": "new dict",
@@ -171,4 +201,4 @@ def test_without_a_fault_it_passes(kind):
 def test_a_method_may_refuse_weights_and_clusters(kind):
     verdicts = check_component(kind, MAKERS[kind]("refuses"))
     skipped = {name for name, verdict in verdicts.items() if verdict != "passed"}
-    assert skipped == {"heeds_weights", "heeds_clusters"}
+    assert skipped == {"heeds_weights", "heeds_clusters", "runs_under_every_design"}

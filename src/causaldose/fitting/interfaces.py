@@ -1,6 +1,7 @@
 """The protocols of the two kinds of component that use a fit's regressions.
 
-Either may have `refuses`, a set of the designs that it cannot work with, as in `Sample.designs`.
+Either may have `refuses`, a set of the designs that it cannot work with, as in `Sample.designs`,
+and `example`, which gives the conformance checks their data.
 """
 
 from collections.abc import Mapping

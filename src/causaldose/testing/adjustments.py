@@ -9,6 +9,7 @@ import numpy as np
 from causaldose.core.component import Component
 from causaldose.core.errors import DataError
 from causaldose.core.nuisances import Nuisances
+from causaldose.core.sample import Sample
 from causaldose.fitting.contracts import run_adjustments
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.testing import common, samples
@@ -122,7 +123,7 @@ def runs_in_an_analysis(step: Component[Any]) -> None:
     """It serves a test with weights and clusters, and one of a binary outcome."""
     sample = samples.surveyed()
     for each in (sample, attrs.evolve(sample, outcome=sample.outcome > 10)):
-        common.quick_fit(each, adjustments=["causaldose:truncate", step]).test(n_resamples=99)
+        _analyze(step, each)
 
 
 def _adjusted(step: Component[Any], nuisances: Nuisances, seed: int = 0) -> Nuisances:
@@ -147,6 +148,10 @@ def _poor() -> Nuisances:
     )
 
 
+def _analyze(step: Component[Any], sample: Sample) -> None:
+    common.quick_fit(sample, adjustments=["causaldose:truncate", step]).test(n_resamples=99)
+
+
 CHECKS: tuple[Check, ...] = (
     *common.CHECKS,
     honors_the_seed,
@@ -157,4 +162,5 @@ CHECKS: tuple[Check, ...] = (
     changes_both_ratios_alike,
     keeps_double_robustness,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

@@ -168,6 +168,11 @@ def _require_coverage(band: Component[Any], name: TargetName, remedy: str, **dat
     methods.require_rare(misses, _SOUND_MISSES, _FAULTY_MISSES, event, remedy)
 
 
+def _analyze(band: Component[Any], sample: Sample) -> None:
+    name = _targets(band)[0]
+    common.quick_fit(sample).band(method=band, target=name, reference=_reference(name), at=[-1, 1])
+
+
 CHECKS: tuple[Check, ...] = (
     *methods.shared_checks(lambda band, inquiry: _lines(_band(band, inquiry))),
     estimates_each_target,
@@ -179,4 +184,5 @@ CHECKS: tuple[Check, ...] = (
     heeds_weights,
     heeds_clusters,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

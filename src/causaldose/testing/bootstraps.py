@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from causaldose.core.component import Component
+from causaldose.core.sample import Sample
 from causaldose.numerics.arrays import Floats
 from causaldose.testing import common, samples
 from causaldose.testing.common import Check
@@ -65,7 +66,7 @@ def handles_singular_scores(bootstrap: Component[Any]) -> None:
 
 def runs_in_an_analysis(bootstrap: Component[Any]) -> None:
     """It serves a test with weights and clusters."""
-    common.quick_fit(samples.surveyed()).test(bootstrap=bootstrap, n_resamples=99)
+    _analyze(bootstrap, samples.surveyed())
 
 
 def _influence() -> Floats:
@@ -94,6 +95,10 @@ def _standardized(bootstrap: Component[Any]) -> Floats:
     return np.linalg.solve(root, _draw(bootstrap, influence, _N_DRAWS).T).T
 
 
+def _analyze(bootstrap: Component[Any], sample: Sample) -> None:
+    common.quick_fit(sample).test(bootstrap=bootstrap, n_resamples=99)
+
+
 CHECKS: tuple[Check, ...] = (
     *common.CHECKS,
     honors_the_seed,
@@ -102,4 +107,5 @@ CHECKS: tuple[Check, ...] = (
     has_the_right_covariance,
     handles_singular_scores,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

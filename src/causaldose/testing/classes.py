@@ -226,6 +226,10 @@ def _require_equal(found: Floats, wanted: Floats, subjects: str, remedy: str) ->
     )
 
 
+def _analyze(function_class: Component[Any], sample: Sample) -> None:
+    common.quick_fit(sample).test(function_class=function_class, n_resamples=99)
+
+
 CHECKS: tuple[Check, ...] = (
     *common.CHECKS,
     # The plainest first, since a fault that fails many checks is told under the first of them.
@@ -241,4 +245,5 @@ CHECKS: tuple[Check, ...] = (
     freeze_agrees,
     constraints_agree,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

@@ -1,7 +1,7 @@
 """Checks, and parts of checks, that every kind shares."""
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -12,14 +12,16 @@ from causaldose.api.entry import fit
 from causaldose.api.fit import Fit
 from causaldose.api.scenario_data import arguments_of
 from causaldose.core.component import Component
+from causaldose.core.errors import OptionError
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.sample import Sample
-from causaldose.testing.verdicts import Fault, require
+from causaldose.testing import samples
+from causaldose.testing.verdicts import Fault, only_if, require
 
 T = TypeVar("T")
 Check = Callable[[Component[Any]], None]
 
-_QUICK = {
+_QUICK: dict[str, Any] = {
     "outcome_learner": "causaldose:glm",
     "exposure_learner": "causaldose:normal",
     "folds": 2,
@@ -121,10 +123,38 @@ def all_arrays(nuisances: Nuisances) -> list[NDArray[Any]]:
 
 def quick_fit(sample: Sample, **options: Any) -> Fit:
     """Fit through the public entry point, with cheap learners unless `options` name others."""
-    return fit(
-        **arguments_of(sample),
-        **{**_QUICK, **options, "n_jobs": 1, "progress": False, "rng": 0},
-    )
+    alone: dict[str, Any] = {"n_jobs": 1, "progress": False, "rng": 0}
+    return fit(**arguments_of(sample) | _QUICK | options | alone)
+
+
+def under_designs(
+    run: Callable[[Sample], object], designs: Mapping[str, Sample], *, by_name: bool = False
+) -> None:
+    """Run on each sample. An `OptionError` is a refusal; `by_name`, it must name the design."""
+    ran = False
+    for situation, sample in designs.items():
+        with given(situation):
+            try:
+                run(sample)
+                ran = True
+            except OptionError as error:
+                require(
+                    not by_name or any(design in str(error) for design in sample.designs),
+                    f"It is refused, but not by the design's name: {error}",
+                    "If the design is the cause, put its name in the set `refuses`.",
+                )
+    only_if(ran, "It refuses them all.")
+
+
+def design_check(run: Callable[[Component[Any], Sample], object]) -> Check:
+    """The check that `run` works under each design."""
+
+    def runs_under_every_design(component: Component[Any]) -> None:
+        """It works with clusters, strata, imputations and fixed effects, or refuses them."""
+        only_if(not component.pretrained, "It was given its answer, for one table.")
+        under_designs(lambda sample: run(component, sample), samples.designs(samples.confounded()))
+
+    return runs_under_every_design
 
 
 CHECKS: tuple[Check, ...] = (declares_needs_as_sets, pickles)

@@ -7,6 +7,7 @@ import numpy as np
 
 from causaldose.core.component import RATIO_GRID, Component
 from causaldose.core.nuisances import Scores
+from causaldose.core.sample import Sample
 from causaldose.core.scoring import by_unit, estimate
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.testing import common, samples
@@ -150,6 +151,10 @@ def _require_accurate(estimator: Component[Any], trial: Trial, remedy: str) -> N
     )
 
 
+def _analyze(estimator: Component[Any], sample: Sample) -> None:
+    common.quick_fit(sample).test(estimator=estimator, n_resamples=99)
+
+
 CHECKS: tuple[Check, ...] = (
     *common.CHECKS,
     is_repeatable,
@@ -161,4 +166,5 @@ CHECKS: tuple[Check, ...] = (
     survives_a_wrong_ratio,
     heeds_weights,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

@@ -65,7 +65,7 @@ def never_trains_on_predicted_clusters(scheme: Component[Any]) -> None:
 
 def runs_in_an_analysis(scheme: Component[Any]) -> None:
     """It serves a test with weights and clusters."""
-    common.quick_fit(samples.surveyed(), folds=scheme).test(n_resamples=99)
+    _analyze(scheme, samples.surveyed())
 
 
 def _independent() -> dict[str, Sample]:
@@ -114,6 +114,10 @@ def _parts(scheme: Component[Any], sample: Sample, rng: np.random.Generator) -> 
     return found
 
 
+def _analyze(scheme: Component[Any], sample: Sample) -> None:
+    common.quick_fit(sample, folds=scheme).test(n_resamples=99)
+
+
 CHECKS: tuple[Check, ...] = (
     *common.CHECKS,
     honors_the_seed,
@@ -122,4 +126,5 @@ CHECKS: tuple[Check, ...] = (
     never_trains_on_predicted_rows,
     never_trains_on_predicted_clusters,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

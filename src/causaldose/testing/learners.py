@@ -160,8 +160,7 @@ def fit_folds_holds_rows_out(learner: Component[Any]) -> None:
 
 def runs_in_an_analysis(learner: Component[Any]) -> None:
     """It serves a cross-fitted test with weights and clusters."""
-    option = {learner.kind.replace("-", "_"): learner}
-    common.quick_fit(samples.surveyed(), **option).test(n_resamples=99)
+    _analyze(learner, samples.surveyed())
 
 
 def _only_if_it_fits_folds(learner: Component[Any]) -> None:
@@ -195,6 +194,10 @@ def _close(left: Floats, right: Floats, scale: Floats) -> bool:
     return bool(np.abs(left - right).max() <= 1e-5 * np.abs(scale).max())
 
 
+def _analyze(learner: Component[Any], sample: Sample) -> None:
+    common.quick_fit(sample, **{learner.kind.replace("-", "_"): learner}).test(n_resamples=99)
+
+
 CHECKS: tuple[Check, ...] = (
     *common.CHECKS,
     treats_rows_separately,
@@ -207,4 +210,5 @@ CHECKS: tuple[Check, ...] = (
     fit_folds_agrees,
     fit_folds_holds_rows_out,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

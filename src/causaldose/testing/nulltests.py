@@ -13,12 +13,13 @@ from causaldose.core.hypothesis import Null
 from causaldose.core.inquiry import Inquiry, Subgroup
 from causaldose.core.nuisances import Scores
 from causaldose.core.registry import resolve
+from causaldose.core.sample import Sample
 from causaldose.core.threads import Runner
 from causaldose.designs.refit import stores_of
 from causaldose.inference.answers import run_test
 from causaldose.inference.estimates import conditional_scores, run_estimand
 from causaldose.numerics.arrays import Floats, Ints, mean
-from causaldose.testing import methods
+from causaldose.testing import common, methods
 from causaldose.testing.common import Check
 from causaldose.testing.trials import draw_nuisances, nuisances_for
 from causaldose.testing.verdicts import only_if
@@ -150,6 +151,12 @@ def _answer(test: Component[Any], inquiry: Inquiry) -> list[Any]:
     return [found.statistic, found.pvalue, found.null_distribution]
 
 
+def _analyze(test: Component[Any], sample: Sample) -> None:
+    null = _NULLS[_nulls(test)[0]][0]
+    only_if(null != "parallel", "It only compares subgroups.")
+    common.quick_fit(sample).test(method=test, null=null)
+
+
 CHECKS: tuple[Check, ...] = (
     *methods.shared_checks(_answer),
     holds_its_size,
@@ -157,4 +164,5 @@ CHECKS: tuple[Check, ...] = (
     heeds_weights,
     heeds_clusters,
     runs_in_an_analysis,
+    common.design_check(_analyze),
 )

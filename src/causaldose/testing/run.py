@@ -15,19 +15,21 @@ from causaldose.testing import (
     bands,
     bootstraps,
     classes,
+    estimands,
     estimators,
-    exposure,
+    exposure_learners,
     folds,
     nulltests,
-    outcome,
+    outcome_learners,
+    outcomes,
     scenarios,
 )
 from causaldose.testing.common import Check
 from causaldose.testing.verdicts import Fault, NotApplicable
 
 CHECKS: dict[Kind, tuple[Check, ...]] = {
-    "outcome-learner": outcome.CHECKS,
-    "exposure-learner": exposure.CHECKS,
+    "outcome-learner": outcome_learners.CHECKS,
+    "exposure-learner": exposure_learners.CHECKS,
     "function-class": classes.CHECKS,
     "estimator": estimators.CHECKS,
     "bootstrap": bootstraps.CHECKS,
@@ -35,6 +37,8 @@ CHECKS: dict[Kind, tuple[Check, ...]] = {
     "adjustment": adjustments.CHECKS,
     "test": nulltests.CHECKS,
     "band": bands.CHECKS,
+    "estimand": estimands.CHECKS,
+    "outcome": outcomes.CHECKS,
     "scenario": scenarios.CHECKS,
 }
 

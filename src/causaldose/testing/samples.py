@@ -32,6 +32,24 @@ def surveyed() -> Sample:
     return attrs.evolve(sample, weights=weights / weights.mean(), clusters=clusters)
 
 
+def designs(sample: Sample) -> dict[str, Sample]:
+    """The same rows under each kind of dependence, by description."""
+    rng, n = np.random.default_rng(1), len(sample)
+    group, weights = np.arange(n) % 40, rng.uniform(0.3, 3, n)
+    twice = sample.take(np.tile(np.arange(n), 2))
+    drawn = twice.covariates.copy()
+    drawn[n : n + n // 10] = drawn[rng.integers(n, size=n // 10)]
+    return {
+        "weights, clusters and strata": attrs.evolve(
+            sample, weights=weights / weights.mean(), clusters=group, strata=group % 4
+        ),
+        "imputations": attrs.evolve(
+            twice, covariates=drawn, clusters=twice.rows, imputations=np.repeat([0, 1], n)
+        ),
+        "fixed effects": attrs.evolve(sample, clusters=group, fixed_effects=group[:, None]),
+    }
+
+
 def awkward_doses() -> dict[str, Sample]:
     """Samples whose doses are not smooth or not near 1, by description."""
     sample = confounded()

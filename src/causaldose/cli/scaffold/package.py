@@ -22,6 +22,10 @@ def render(names: Names) -> dict[str, str]:
         # The list replaces the default one, whose correction must see the final nuisances.
         steps = f'["truncate", "soft-cap", "{names.component}", "second-order"]'
         usage = f"causaldose.fit(..., adjustments={steps})"
+    elif names.kind == "estimand":
+        usage = f'causaldose.fit(...).estimate("{names.component}(limit=10)")'
+    elif names.kind == "outcome":
+        usage = f"causaldose.fit(..., outcome=\"{names.component}(after='y1', before='y0')\")"
     elif names.kind == "scenario":
         usage = f'scenarios = ["{names.component}"]  # in a study file'
     fields = {
