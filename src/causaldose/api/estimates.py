@@ -11,6 +11,7 @@ from causaldose.api.state import FitState
 from causaldose.core.component import Component
 from causaldose.core.errors import warn
 from causaldose.core.registry import REGISTRY
+from causaldose.diagnostics import influence
 from causaldose.inference.estimates import Pooled, joined
 from causaldose.report import context, effects, estimates, frames
 from causaldose.report.blocks import Section
@@ -162,11 +163,11 @@ def estimate(fit: FitState, spec: object, level: float, options: Options) -> Est
 
     with fit._recording([estimand], ["estimands"] * is_object) as record:
         if options.get("by") is None:
-            return Estimate(**fields(fit._pooled(estimand, options)))
+            return Estimate(**fields(_reviewed(fit, estimand, level, options)))
         fitted, answers = fit._subgroups(options["by"], options), []
         for one in fitted:
             with within(one.group) as said:
-                answers.append(attrs.evolve(fit, record=one.record)._pooled(estimand, options))
+                answers.append(_reviewed(fit._of_group(one), estimand, level, options))
             for message, category in said:
                 warn(message, category)
         if len({len(x.allowance) for x in answers}) > 1:
@@ -198,6 +199,15 @@ def estimate(fit: FitState, spec: object, level: float, options: Options) -> Est
 def average_slope(fit: FitState, level: float, options: Options) -> AverageSlope:
     """The estimand "slope", as an `AverageSlope`."""
     with fit._recording() as record:
-        found = fit._pooled(SLOPE, options).limits(level, fit.seed)
+        found = _reviewed(fit, SLOPE, level, options).limits(level, fit.seed)
     numbers = {name: found[name] for name in attrs.fields_dict(SlopeRecord) if name in found}
     return AverageSlope(**numbers, provenance=record({"average_slope": True, "level": level}))
+
+
+def _reviewed(fit: FitState, estimand: object, level: float, options: Options) -> Pooled:
+    """The estimand's answer, with a warning if a few rows decide it."""
+    found = fit._pooled(estimand, options)
+    fit._tell(
+        influence.of_estimates(found.scores, found.sample, found.allowance, found.freedom, level)
+    )
+    return found

@@ -1,10 +1,12 @@
 """What a fit holds, and how one question is put to it. `Fit` adds the public methods."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import attrs
+import numpy as np
 
 from causaldose.api import grouping
 from causaldose.api.diagnostics import Diagnostics
@@ -14,7 +16,7 @@ from causaldose.api.recipes import Recipe
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.errors import recorded_warnings
-from causaldose.core.inquiry import Inquiry, Subgroup
+from causaldose.core.inquiry import Decision, Inquiry, Subgroup
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.plan import Plan
 from causaldose.core.registry import resolve
@@ -23,6 +25,7 @@ from causaldose.core.seeds import Seed, as_seed
 from causaldose.core.threads import Runner, count_workers, one_thread, usual_workers
 from causaldose.data.index import RowLabels
 from causaldose.designs.refit import stores_of
+from causaldose.diagnostics import influence
 from causaldose.diagnostics.doses import Histogram
 from causaldose.diagnostics.findings import diagnose
 from causaldose.diagnostics.overlap import extrapolation
@@ -102,15 +105,36 @@ class FitState:
         grouping.warn_of(fitted, sample)
         return fitted
 
+    def _of_group(self, one: FittedGroup) -> Self:
+        """A subgroup's fit, with its rows' labels."""
+        labels = self._labels
+        if labels is not None:
+            kept = np.isin(np.unique(self.nuisances.sample.rows), one.record.nuisances.sample.rows)
+            labels = RowLabels(labels.index[kept])
+        return attrs.evolve(self, record=one.record, labels=labels)
+
+    def _tell(self, decisive: influence.Decisive | None) -> None:
+        if decisive is not None:
+            decisive.tell(self.nuisances.sample, self._labels, self.provenance.data.cluster)
+
     def _test(self, question: TestQuestion, seed: int, options: Options) -> TestResult:
         check_test(question, self._plan, self._record.given, self.provenance.data)
         settings = {"null": question.null_name}
         with self._asking(question.asked, seed, options) as (inquiry, record):
-            if question.by is not None:
-                fitted = self._subgroups(question.by, options)
-                inquiry, settings["by"] = _with_subgroups(inquiry, fitted), fitted[0].group.by
-            assert question.asked.method is not None
-            decision = run_test(question.asked.method, inquiry, question.null)
+            fitted = () if question.by is None else self._subgroups(question.by, options)
+            if fitted:
+                settings["by"] = fitted[0].group.by
+
+            def run(asked: Inquiry) -> Decision:
+                assert question.asked.method is not None
+                asked = _with_subgroups(asked, fitted) if fitted else asked
+                return run_test(question.asked.method, asked, question.null)
+
+            decision = run(inquiry)
+            if (
+                "bootstrap" if question.null == "no-effect" else "estimator"
+            ) in question.asked.uses:
+                self._tell(influence.of_test(inquiry, question.null, decision, run))
         return TestResult(**fields(decision), null=question.null_name, provenance=record(settings))
 
     def _band(self, question: BandQuestion, seed: int, options: Options) -> Band:
@@ -118,7 +142,10 @@ class FitState:
         target = question.on(sample, self.provenance.data)
         with self._asking(question.asked, seed, options) as (inquiry, record):
             assert question.asked.method is not None
-            envelope = run_band(question.asked.method, inquiry, target)
+            run = functools.partial(run_band, question.asked.method, target=target)
+            envelope = run(inquiry)
+            if "estimator" in question.asked.uses:
+                self._tell(influence.of_band(inquiry, target, envelope, run))
         rule = question.roughness if isinstance(question.roughness, str) else "given"
         return Band(
             **fields(envelope),

@@ -95,7 +95,7 @@ def bands_by(fit: FitState, question: BandQuestion, seed: int, options: Options)
     with fit._recording() as record:
         for one in fit._subgroups(options["by"], options):
             with within(one.group) as said:
-                band = attrs.evolve(fit, record=one.record)._band(question, seed, options)
+                band = fit._of_group(one)._band(question, seed, options)
             for message, category in said:
                 warn(message, category)
             groups.append(_Group(**counts_of(one, fit.provenance.data), band=band))
