@@ -137,7 +137,7 @@ def _suspects(influence: Floats, sample: Sample) -> list[tuple[Ints, float]]:
     """
     units, few, best = sample.units, len(_LEAST_SHARES), dict[int, tuple[float, Ints]]()
     for column in influence.T:
-        parts = np.bincount(units, sample.weights * column)
+        parts = np.asarray(np.bincount(units, sample.weights * column), dtype=float)
         if len(parts) <= 2 * few or not parts.any():
             continue
         parts /= np.abs(parts).max()
