@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causaldose as cd
-from causaldose.designs.within import Within
+from causaldose.toolkit.within import Within
 from causaldose.scenarios.panels import Panel
 
 QUICK = {"outcome_learner": "glm", "exposure_learner": "normal", "rng": 0}

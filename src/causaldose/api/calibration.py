@@ -96,6 +96,11 @@ def check_plan(plan: Plan, sample: Sample) -> None:
             "Imputations depend on the real outcomes, so they cannot be calibrated on simulated "
             "ones. Calibrate a fit to the complete rows, or to one imputed data set."
         )
+    if "two-way clusters" in sample.designs:
+        raise OptionError(
+            "Calibration cannot simulate outcomes that depend on each other in two ways. Calibrate "
+            "a fit with each of the clusters alone."
+        )
     if "person-time" in sample.designs:
         raise OptionError(
             "Calibration cannot simulate counts over person-time. Calibrate a fit with the rate as "

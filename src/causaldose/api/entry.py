@@ -42,6 +42,8 @@ def fit(
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
+    frequency_weights: Any = None,
+    subset: Any = None,
     person_time: Any = None,
     fixed_effects: Any = None,
     categorical: Sequence[Any] | None = None,
@@ -85,12 +87,18 @@ def fit(
         objects. Default ["truncate", "soft-cap", "second-order"]. Do not also give `max_ratio`.
     weights, cluster, strata
         Sampling weights, cluster labels and a survey's strata, as a column name or an array.
+        A list of two, such as `cluster=["firm", "year"]`, clusters both ways.
+    frequency_weights
+        For an aggregated table: how many identical rows each one stands for.
+    subset
+        A column or mask that is true for the rows to analyze, such as a survey's domain. The other
+        rows still count in the design, on which the variance depends.
     person_time
         Each row's time at risk. The outcome is then a count, and the curve a rate.
     fixed_effects
         Columns, such as a panel's unit and period, each of whose levels shifts the outcome by
         a constant. The curve then comes from changes of the dose within levels. Without
-        `cluster`, rows are clustered on the first with 40 levels or more, or else 10 or more. A
+        `cluster`, rows are clustered on the one within which they depend most on each other. A
         covariate that is nested in the cluster, or has few rows a level, is treated so too.
     categorical
         Numeric covariates to treat as categories. Text is categorical without being listed.
@@ -139,6 +147,8 @@ def fit(
         "weights": weights,
         "cluster": cluster,
         "strata": strata,
+        "frequency_weights": frequency_weights,
+        "subset": subset,
         "person_time": person_time,
         "imputation": imputation,
         "fixed_effects": fixed_effects,
@@ -296,7 +306,9 @@ def _objects(data: Any, roles: Mapping[str, Any], learning: Mapping[str, Any]) -
     components = ("outcome_learner", "exposure_learner", "folds", "adjustments")
     given = {"data": data, **roles, **{name: learning.get(name) for name in components}}
     # Without a table, a list of strings is a column's values rather than names.
-    lists = ["adjustments"] if data is None else ["adjustments", "covariates", "fixed_effects"]
+    lists = ["adjustments"] + ["covariates", "fixed_effects"] * (data is not None)
+    if _are_names(roles.get("cluster")) and len(roles["cluster"]) <= 2:
+        lists.append("cluster")
     return objects_among(**{k: v for k, v in given.items() if not (k in lists and _are_names(v))})
 
 
@@ -305,10 +317,11 @@ def _are_names(value: object) -> bool:
 
 
 def _check_rows(plan: Plan, record: DataRecord) -> None:
+    given = record.n_table_rows or record.n_input
     for component in plan.components:
-        n_rows = getattr(component.value, "n_rows", record.n_input)
-        if n_rows != record.n_input:
+        n_rows = getattr(component.value, "n_rows", given)
+        if n_rows != given:
             raise DataError(
-                f"The {component} has {n_rows:,} values, and the data have {record.n_input:,} "
+                f"The {component} has {n_rows:,} values, and the data have {given:,} "
                 "rows. Give one for each row, counting any that are then left out."
             )

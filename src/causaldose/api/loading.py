@@ -125,9 +125,10 @@ def _check_fit(fit: Fit) -> None:
     check_arrays(fit._record, fit.provenance.data, "record")
     if fit.seed < 0 or fit.provenance.settings.get("seed") != fit.seed:
         raise Damaged("seed")
-    if len(np.unique(fit.nuisances.sample.rows)) != fit.n:
+    n_rows = len(np.unique(fit.nuisances.sample.rows))
+    if n_rows > fit.n or (n_rows < fit.n and fit.provenance.data.frequency_weights is None):
         raise Damaged("record.nuisances.sample.rows")
-    if fit._labels is not None and len(fit._labels.index) != fit.n:
+    if fit._labels is not None and len(fit._labels.index) != n_rows:
         raise Damaged("labels")
 
 

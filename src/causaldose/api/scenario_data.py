@@ -17,9 +17,12 @@ def arguments_of(sample: Sample, ignore: Collection[str] = ()) -> dict[str, Any]
         outcome = np.where(sample.observed, outcome, np.nan)
     if sample.family == "poisson":
         outcome, weights, time = outcome * weights, np.ones(len(sample)), weights
+    clusters: Any = sample.clusters
+    if sample.second_clusters is not None:
+        clusters = [sample.units, sample.second_clusters]
     design = {
         "weights": weights if np.ptp(weights) > 0 else None,
-        "clusters": sample.clusters,
+        "clusters": clusters,
         "fixed_effects": sample.fixed_effects,
         "strata": sample.strata,
         "person_time": time,

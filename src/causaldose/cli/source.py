@@ -1,5 +1,6 @@
 """The flags that `analyze` and `compare` share: the file, how to read it, and the fit."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -13,13 +14,17 @@ from causaldose.api.fit import Fit
 from causaldose.api.recipes import Recipe, recipe_named
 from causaldose.cli import values
 from causaldose.cli.flags import flag
+from causaldose.core.errors import DataError
 from causaldose.core.options import check_count
 from causaldose.core.plan import Plan
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.outcome import as_outcome, roles_of
 
 _READING = ("encoding", "delimiter", "decimal", "thousands", "header_row", "sheet")
-_ROLES = ("outcome", "exposure", "weights", "cluster", "strata", "person_time", "imputation")
+_ROLES = (
+    *("outcome", "exposure", "weights", "frequency_weights"),
+    *("strata", "subset", "person_time", "imputation"),
+)
 _NUMBERS_OR_WORDS = ("folds", "repeats", "grid", "max_ratio")
 
 
@@ -40,8 +45,16 @@ class Source:
         list[str] | None, flag("A,B", "Numeric covariates to treat as categories.")
     ] = None
     weights: Annotated[str | None, flag("COLUMN", "Sampling weights.")] = None
-    cluster: Annotated[str | None, flag("COLUMN", "Cluster labels.")] = None
+    frequency_weights: Annotated[
+        str | None, flag("COLUMN", "How many identical rows each one stands for.")
+    ] = None
+    cluster: Annotated[
+        list[str] | None, flag("COLUMN", "Cluster labels. Give two, as A,B, to cluster both ways.")
+    ] = None
     strata: Annotated[str | None, flag("COLUMN", "A survey's strata.")] = None
+    subset: Annotated[
+        str | None, flag("COLUMN", "True for the rows to analyze, such as a survey's domain.")
+    ] = None
     person_time: Annotated[
         str | None, flag("COLUMN", "Time at risk: the outcome is a count, and the curve a rate.")
     ] = None
@@ -117,8 +130,6 @@ class Source:
 
     def fit(self, check: Callable[[Plan, Sample, DataRecord], None]) -> Fit:
         """Read the columns that have a role, let `check` refuse what it must, and fit."""
-        from causaldose.data.read import read_table
-
         seed = None if self.seed is None else check_count("seed", self.seed, 0)
         learning, options = self._learning(), self._given(("missing", "recipe", "progress"))
         if self.exposure_range is not None:
@@ -128,18 +139,29 @@ class Source:
         factors = values.items("--fixed-effects", self.fixed_effects or ())
         given = self._given(_ROLES)
         own = roles_of(as_outcome(given.pop("outcome"), given.pop("person_time", None)))
-        names = dict.fromkeys([*own.values(), *given.values(), *covariates, *factors])
-        table = read_table(
-            self.file,
-            columns=names,
-            na_values=values.items("--na-values", self.na_values) if self.na_values else None,
-            **self._given(_READING),
-        )
+        names = [*own.values(), *given.values(), *covariates, *factors]
+        table, clusters = self._read(names)
         roles = {name: getattr(self, name) for name in _ROLES}
-        roles |= {"covariates": covariates, "fixed_effects": factors}
+        roles |= {"covariates": covariates, "fixed_effects": factors, "cluster": clusters or None}
         return fit_prepared(
             prepare_fit(table, roles, learning, n_jobs=self.jobs, rng=seed, check=check, **options)
         )
+
+    def _read(self, names: list[str]) -> tuple[Any, list[str]]:
+        """These columns and the clusters'. One cluster's own name may hold a comma or a quote."""
+        from causaldose.data.read import read_table
+
+        def read(clusters: list[str]) -> tuple[Any, list[str]]:
+            marks = values.items("--na-values", self.na_values) if self.na_values else None
+            columns = dict.fromkeys([*names, *clusters])
+            options = self._given(_READING)
+            return read_table(self.file, columns=columns, na_values=marks, **options), clusters
+
+        whole = list(self.cluster or ())
+        if any(mark in name for name in whole for mark in ',"'):
+            with contextlib.suppress(DataError):
+                return read(whole)
+        return read(values.items("--cluster", whole))
 
     def _learning(self) -> dict[str, Any]:
         """The options that choose how the nuisances are fitted."""

@@ -14,7 +14,7 @@ Family = Literal["gaussian", "binomial", "poisson"]
 Bools = NDArray[np.bool_]
 DESIGNS = (
     *("weights", "clusters", "strata", "imputations"),
-    *("fixed effects", "missing outcomes", "person-time"),
+    *("fixed effects", "missing outcomes", "person-time", "two-way clusters"),
 )
 
 
@@ -68,6 +68,11 @@ class Sample:
         The outcome's further numbers by name, such as a time of follow-up, each of shape (n,).
     mean_range
         The outcome's own `bounds`, if it declares any.
+    second_clusters
+        Each row's cluster in a second grouping that crosses `clusters`, or None.
+    stratum_sizes
+        Where the rows are a domain of a survey: how many units each row's stratum has in the whole
+        design, shape (n,). Otherwise None.
     """
 
     outcome: Floats = attrs.field(converter=frozen_floats)
@@ -96,6 +101,12 @@ class Sample:
     covariate_names: tuple[str, ...] = ()
     columns: Mapping[str, Floats] = attrs.field(factory=dict, converter=_frozen_columns)
     mean_range: tuple[float, float] | None = None
+    second_clusters: Ints | None = attrs.field(
+        default=None, converter=attrs.converters.optional(frozen_ints)
+    )
+    stratum_sizes: Ints | None = attrs.field(
+        default=None, converter=attrs.converters.optional(frozen_ints)
+    )
 
     @weights.default
     def _equal_weights(self) -> Floats:
@@ -122,11 +133,16 @@ class Sample:
             clusters=self.clusters,
             strata=self.strata,
             imputations=self.imputations,
+            second_clusters=self.second_clusters,
+            stratum_sizes=self.stratum_sizes,
         )
 
     @property
     def units(self) -> Ints:
-        """Each row's independent unit, numbered from 0: its cluster, or else the row itself."""
+        """Each row's unit, numbered from 0: its cluster, or else the row itself.
+
+        With two-way clusters it is the one of which there are more. Take variances from `by_unit`.
+        """
         return self.dependence.units
 
     @property
@@ -148,8 +164,8 @@ class Sample:
     def designs(self) -> frozenset[str]:
         """Which it has of the designs that a component can refuse.
 
-        They are "weights", "clusters", "strata", "imputations", "fixed effects", "missing outcomes"
-        and "person-time".
+        They are "weights", "clusters", "strata", "imputations", "fixed effects",
+        "missing outcomes", "person-time" and "two-way clusters".
         """
         present = (
             np.ptp(self.weights) > 0,
@@ -159,6 +175,7 @@ class Sample:
             self.fixed_effects is not None,
             not self.seen.all(),
             self.family == "poisson",
+            self.second_clusters is not None,
         )
         return frozenset(name for name, has in zip(DESIGNS, present, strict=True) if has)
 
@@ -193,6 +210,8 @@ class Sample:
             observed=None if self.observed is None else self.observed[index],
             imputations=renumbered(self.imputations),
             strata=renumbered(self.strata),
+            second_clusters=renumbered(self.second_clusters),
+            stratum_sizes=None if self.stratum_sizes is None else self.stratum_sizes[index],
             rows=self.rows[index],
             columns={name: values[index] for name, values in self.columns.items()},
         )
@@ -231,12 +250,15 @@ class FixedEffect:
         Rows in levels whose dose never varies. They say nothing of the dose's effect.
     reason
         Why a covariate was treated so, or None if the user asked.
+    indicators
+        The covariates that spell it, if it came as one column a level.
     """
 
     name: str
     n_levels: int
     n_constant_dose: int
     reason: str | None
+    indicators: tuple[str, ...] = ()
 
 
 @attrs.frozen(kw_only=True)
@@ -304,6 +326,13 @@ class DataRecord:
         Rows analyzed that have no outcome, and for which the others are weighted.
     measure, noun
         The outcome's own words for its mean, as in `Response`, or None for a plain outcome.
+    second_cluster, n_second_clusters
+        With two-way clusters, the other column and its clusters; else None.
+    subset
+        The column that marks the domain analyzed, or None.
+    frequency_weights, n_table_rows
+        The column that says how many rows each of the table's stands for, and how many the table
+        has; or None. Every other count of rows is then that of the expanded table.
     """
 
     outcome: str
@@ -337,6 +366,11 @@ class DataRecord:
     first_levels: tuple[str, ...] = ()
     measure: str | None = None
     noun: str | None = None
+    second_cluster: str | None = None
+    n_second_clusters: int | None = None
+    subset: str | None = None
+    frequency_weights: str | None = None
+    n_table_rows: int | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.person_time is not None and self.measure is None:  # as release 0.2.0 saved a rate

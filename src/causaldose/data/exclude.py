@@ -53,6 +53,12 @@ class RowFilter:
             self.exclusions.append(Exclusion(n_rows=n_rows, reason=reason))
             self.kept &= ~rows
 
+    def keep(self, column: Column, marks: Floats) -> None:
+        """Leave out the rows that a subset marks with 0."""
+        self.leave_out(marks == 0, f"{column} false")
+        if not self.kept.any():
+            raise DataError(f"The subset {column} is true in no row. Mark the rows to analyze.")
+
     def restrict(self, column: Column, dose: Floats, low: float, high: float) -> None:
         """Leave out doses outside the range."""
         self.leave_out(dose < low, f"{column} below {low:.12g}")

@@ -11,6 +11,7 @@ from causaldose.core.sample import FixedEffect
 from causaldose.data.cells import Levels, to_levels
 from causaldose.data.column import Column, Mask
 from causaldose.data.exclude import RowFilter
+from causaldose.data.groups import LEAST_GROUPS, most_dependent
 from causaldose.data.impute import gaps
 from causaldose.data.text import option
 from causaldose.numerics.arrays import Floats, Ints, varies_within
@@ -19,16 +20,18 @@ from causaldose.numerics.arrays import Floats, Ints, varies_within
 # matters once there are many such levels.
 _MANY_LEVELS, _ROWS_TO_LEARN = 10, 25
 # Levels to cluster on: plenty, or failing that, the fewest that give a usable variance.
-_CLUSTER_COUNTS = (40, 10)
+_CLUSTER_COUNTS = (40, LEAST_GROUPS)
+_LEAST_INDICATORS = 3
 
 
 @attrs.frozen(eq=False)
 class Factor:
-    """A column of fixed effects. `reason` says why, if it was given as a covariate."""
+    """A column that groups rows. For a fixed effect that came as covariates, `reason` says why."""
 
     column: Column
     levels: Levels
     reason: str | None = None
+    indicators: tuple[Column, ...] = ()
 
     def sizes(self, rows: Mask) -> Ints:
         """How many of `rows` each level has."""
@@ -51,10 +54,57 @@ class Factor:
             n_levels=int(np.count_nonzero(sizes)),
             n_constant_dose=int(sizes[~varies].sum()),
             reason=self.reason,
+            indicators=tuple(column.name for column in self.indicators),
         )
 
 
-def as_factor(
+def factors_among(
+    covariates: Sequence[tuple[Column, Floats | Levels]], clusters: Levels | None, rows: Mask
+) -> list[Factor]:
+    """The covariates that the learners could not adjust for, from the most levels to the fewest."""
+    found = [_as_factor(column, values, clusters, rows) for column, values in covariates]
+    for spelled in one_hot(covariates, rows):
+        # Rows with no indicator may be those of several levels, whose columns were dropped.
+        marked = rows & (spelled.levels.codes > 0)
+        if factor := _as_factor(spelled.column, spelled.levels, clusters, marked):
+            found.append(attrs.evolve(spelled, reason=factor.reason))
+    return sorted(filter(None, found), key=lambda factor: -len(factor.levels.labels))
+
+
+def one_hot(covariates: Sequence[tuple[Column, Floats | Levels]], rows: Mask) -> list[Factor]:
+    """Each set of indicators that never overlap and mark most rows, as the column it came from."""
+    marks = {}
+    for k, (_, values) in enumerate(covariates):
+        numbers = values.codes if isinstance(values, Levels) else values
+        if len(set(numbers[:100][rows[:100]].tolist())) <= 2 and not gaps(values)[rows].any():
+            high = numbers == numbers[rows].max(initial=0)
+            if high[rows].any() and not high[rows].all() and not np.ptp(numbers[rows & ~high]):
+                marks[k] = high & rows
+    if len(marks) < _LEAST_INDICATORS:
+        return []
+    sizes = np.log([mark.sum() for mark in marks.values()])
+    # Columns of a typical size go first, so that a stray binary covariate finds its rows taken.
+    order = np.array(list(marks))[np.argsort(np.abs(sizes - np.median(sizes)), kind="stable")]
+    sets: list[Ints] = []
+    for k in order:
+        codes = next((x for x in sets if not x[marks[k]].any()), None)
+        if codes is None:
+            sets.append(codes := np.zeros(len(rows), dtype=np.intp))
+        codes[marks[k]] = k + 1
+    found = []
+    for codes in sets:
+        used = np.unique(codes[codes > 0])
+        if len(used) >= _LEAST_INDICATORS and 2 * np.count_nonzero(codes) > rows.sum():
+            columns = tuple(covariates[k - 1][0] for k in used)
+            levels = Levels(
+                np.searchsorted(used, codes, "right"), ("none", *(x.name for x in columns))
+            )
+            whole = Column(f"{columns[0].name} to {columns[-1].name}", levels.codes)
+            found.append(Factor(whole, levels, indicators=columns))
+    return found
+
+
+def _as_factor(
     column: Column, values: Floats | Levels, clusters: Levels | None, rows: Mask
 ) -> Factor | None:
     """The covariate as a factor, if the learners could not adjust for it."""
@@ -101,10 +151,16 @@ def leave_out_singletons(factors: Sequence[Factor], row_filter: RowFilter) -> No
         row_filter.leave_out(found, f"no other row in its level of {factor.column}")
 
 
-def to_cluster_on(factors: Sequence[Factor], rows: Mask) -> Factor | None:
-    """The first factor with enough levels. A unit's rows are seldom independent."""
-    for enough in _CLUSTER_COUNTS:
-        for factor in factors:
-            if np.count_nonzero(factor.sizes(rows)) >= enough:
-                return factor
-    return None
+def to_cluster_on(factors: Sequence[Factor], rows: Mask, columns: list[Floats]) -> Factor | None:
+    """The factor within which rows depend most on each other, of those with enough levels.
+
+    `columns` are the dose, the outcome and the numeric covariates. Where they do not tell, it is
+    the first with plenty of levels.
+    """
+    plenty, fewest = _CLUSTER_COUNTS
+    counts = {factor: np.count_nonzero(factor.sizes(rows)) for factor in factors}
+    usable = sorted((x for x in factors if counts[x] >= fewest), key=lambda x: counts[x] < plenty)
+    if len(usable) < 2:
+        return usable[0] if usable else None
+    codes = [np.unique(x.levels.codes[rows], return_inverse=True)[1] for x in usable]
+    return usable[most_dependent(codes, np.column_stack([x[rows] for x in columns]))]

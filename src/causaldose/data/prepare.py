@@ -1,6 +1,6 @@
 """From the user's table or arrays to a checked sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -23,7 +23,15 @@ from causaldose.data.column import FILE_WARNINGS, Column, Mask
 from causaldose.data.dropped import review_dropped
 from causaldose.data.encode import encode, encoded_names, keep_levels, review, without_unused
 from causaldose.data.exclude import RowFilter, parse_range
-from causaldose.data.factors import Factor, as_factor, leave_out_singletons, to_cluster_on
+from causaldose.data.factors import (
+    Factor,
+    factors_among,
+    leave_out_singletons,
+    one_hot,
+    to_cluster_on,
+)
+from causaldose.data.frequencies import advice_on_counts, expanded, review_counts
+from causaldose.data.groups import review_groups
 from causaldose.data.impute import gaps, how_many, impute
 from causaldose.data.meaning import codings, find_event, observed_levels, review_codes
 from causaldose.data.order import by_first_appearance, canonical_order
@@ -37,7 +45,7 @@ from causaldose.data.outcome import (
 )
 from causaldose.data.select import Selection, select
 from causaldose.data.stacked import Copies, review_unpooled
-from causaldose.data.survey import nested, review_clusters, review_strata
+from causaldose.data.survey import Sampling, read_subset
 from causaldose.data.text import listing, option
 from causaldose.numerics.arrays import Floats, Ints
 
@@ -52,8 +60,7 @@ class _Table:
     reading: Reading
     adjust: list[Values]
     mass: Floats
-    groups: Levels | None
-    strata: Levels | None
+    sampling: Sampling
     factors: list[Factor]
     copies: Copies
     row_filter: RowFilter
@@ -80,6 +87,8 @@ def prepare(
     person_time: Any = None,
     strata: Any = None,
     imputation: Any = None,
+    frequency_weights: Any = None,
+    subset: Any = None,
     find_factors: bool = True,
     seed: int = 0,
     run: Runner | None = None,
@@ -91,8 +100,9 @@ def prepare(
     ----------
     data
         A pandas or polars frame or a mapping of columns; None when values are given directly.
-    outcome, exposure, weights, cluster, person_time, strata, imputation
-        Each a column's name, or one value a row. The outcome may also be a component.
+    outcome, exposure, weights, cluster, person_time, strata, imputation, frequency_weights, subset
+        Each a column's name, or one value a row. The outcome may also be a component, and the
+        cluster a list of two.
     covariates
         Names, or a frame, or an array with one column a covariate. None means none.
     categorical
@@ -143,9 +153,14 @@ def prepare(
         fixed_effects=fixed_effects,
         strata=strata,
         imputation=imputation,
+        frequency_weights=frequency_weights,
+        subset=subset,
     )
+    given, origin = expanded(given)
     table = _choose_rows(given, kind, bounds, missing, find_factors and not has_own_model(kind))
     sample, record = _assemble(table)
+    if origin is not None:
+        record = attrs.evolve(record, n_table_rows=int(origin[-1]) + 1)
     for note in record.warnings:
         warn(note)
     from_file = getattr(data, "attrs", {}).get(FILE_WARNINGS, ())
@@ -154,6 +169,8 @@ def prepare(
         check(sample, record)
     if record.imputed:
         sample = _with_imputations(sample, table, seed, run or Runner())
+    if origin is not None:
+        sample = attrs.evolve(sample, rows=origin[sample.rows])
     return sample, record
 
 
@@ -175,6 +192,14 @@ def _choose_rows(
     adjust = [to_covariate(column) for column in given.covariates]
     copies = Copies.of(given.imputation, given.ids, n_input)
     row_filter = RowFilter(copies.first(n_input))
+    marks: list[tuple[Column, Values]] = []
+    if counts := given.frequency_weights:
+        marks.append((counts, counts.values))
+        row_filter.leave_out(counts.values == 0, f"zero in {counts}")
+    sampling = Sampling.of(given, row_filter.kept.copy())
+    if given.subset:
+        marks.append((given.subset, inside := read_subset(given.subset)))
+        row_filter.keep(given.subset, inside)
     row_filter.restrict(given.exposure, dose, *bounds)
     mass: Floats = np.broadcast_to(1.0, n_input)
     if given.weights is not None:
@@ -184,15 +209,13 @@ def _choose_rows(
     given, response = attrs.evolve(given, outcome=reading.main), reading.response.values
     for reason, rows in reading.response.left_out.items():
         row_filter.leave_out(rows, reason)
-    groups, strata = (None if x is None else to_levels(x) for x in (given.cluster, given.strata))
     factors = [Factor(column, to_levels(column)) for column in given.fixed_effects]
 
     pairs = list(zip(given.covariates, adjust, strict=True))
     measured = [(given.outcome, response), (given.exposure, dose), *pairs]
     design: list[tuple[Column, Values]] = [(x, x.values) for x in [given.weights] if x]
-    design += [(x, y) for x, y in ((given.cluster, groups), (given.strata, strata)) if x and y]
-    design += [(factor.column, factor.levels) for factor in factors]
-    design += reading.further
+    design += [(factor.column, factor.levels) for factor in (*sampling.columns, *factors)]
+    design += [*reading.further, *marks]
     copies.check(measured, design)
     if given.imputation is not None:
         copies.require_alike(
@@ -208,20 +231,15 @@ def _choose_rows(
     eligible = row_filter.kept.copy()
     row_filter.require_values(measured + design, drop=missing != "raise", spared=spared)
     dropped = eligible & ~row_filter.kept
-    if given.cluster and groups and strata:
-        # Surveys often number their clusters from 1 again in each stratum. A label that is also
-        # adjusted for must instead mean one cluster wherever it appears.
-        reused = all(
-            x.name != given.cluster.name for x in (*given.fixed_effects, *given.covariates)
-        )
-        groups = nested(given.cluster, groups, strata, row_filter.kept, reused)
+    adjusted_for = {x.name for x in (*given.fixed_effects, *given.covariates)}
+    sampling = sampling.settled(row_filter.kept, adjusted_for)
 
     if find_factors:
-        found = [as_factor(*pair, groups, row_filter.kept) for pair in pairs]
-        automatic = sorted(filter(None, found), key=lambda factor: -len(factor.levels.labels))
+        automatic = factors_among(pairs, sampling.groups, row_filter.kept)
         copies.check([], [(factor.column, factor.levels) for factor in automatic])
         factors += automatic
-        pairs = [pair for pair, factor in zip(pairs, found, strict=True) if factor is None]
+        taken = {x for factor in automatic for x in (factor.column, *factor.indicators)}
+        pairs = [pair for pair in pairs if pair[0] not in taken]
         given = attrs.evolve(given, covariates=tuple(column for column, _ in pairs))
     if factors and spared:
         _refuse_gaps(measured, factors[0], row_filter)
@@ -233,13 +251,12 @@ def _choose_rows(
         + [(x, x.values) for x in [given.weights] if x]
         + [(x, values) for x, values in reading.further if x is not given.outcome]
     )
-    notes = list(review_dropped(compared, dropped, row_filter.kept, groups, advice))
+    notes = list(review_dropped(compared, dropped, row_filter.kept, sampling.groups, advice))
     notes.extend(review_unpooled(given.unpooled))
     leave_out_singletons(factors, row_filter)
-    if groups is None and (unit := to_cluster_on(factors, row_filter.kept)):
-        given, groups = attrs.evolve(given, cluster=unit.column), unit.levels
-        if strata is not None:
-            nested(unit.column, groups, strata, row_filter.kept, reused=False)
+    numbers = [dose, response, *(x for _, x in pairs if not isinstance(x, Levels))]
+    if not sampling.ways and (unit := to_cluster_on(factors, row_filter.kept, numbers)):
+        sampling = attrs.evolve(sampling, ways=(unit,)).settled(row_filter.kept, {unit.column.name})
     check_weights(kind, reading.response, row_filter.kept)
     if reading.response.weights is not None:
         with np.errstate(invalid="ignore"):  # in rows that are left out
@@ -249,8 +266,7 @@ def _choose_rows(
         reading=reading,
         adjust=[values for _, values in pairs],
         mass=mass,
-        groups=groups,
-        strata=strata,
+        sampling=sampling,
         factors=factors,
         copies=copies,
         row_filter=row_filter,
@@ -271,7 +287,8 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         *review_codes([given.outcome] * is_numeric(given.outcome) + numbers, kept),
     ]
     dose, seen = given.exposure.values, ~np.isnan(table.response)
-    _check_variation(given, table.response[kept & seen], dose[kept], account)
+    counts = advice_on_counts(given.weights, table.mass[kept])
+    _check_variation(given, table.response[kept & seen], dose[kept], account, counts)
     effects = tuple(factor.described(kept, dose) for factor in table.factors)
     chosen = slice(None) if kept.all() else kept  # a slice copies nothing
     imputed = []
@@ -290,12 +307,7 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
     rows, copies = _sorted_rows(table, response)
     first, stacked = copies[0], copies.ravel()
 
-    groups, strata = (x and keep_levels(x, first) for x in (table.groups, table.strata))
-    units = np.arange(len(rows)) if groups is None else by_first_appearance(groups.codes)
-    if given.cluster and groups:
-        notes.extend(review_clusters(given.cluster, groups, account))
-    if given.strata and strata:
-        notes.extend(review_strata(given.strata, strata, units, account))
+    notes.extend(table.sampling.review(first, account))
     count = how_many([_at(x, first) for x in table.adjust]) if imputed else len(copies)
     used = [without_unused(x, analyzed) if isinstance(x, Levels) else x for x in table.adjust]
     names = encoded_names(given.covariates, used, count * len(rows))
@@ -317,11 +329,10 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         dose=dose[stacked],
         covariates=np.nan_to_num(matrix) if imputed else matrix,
         weights=mass,
-        clusters=None if groups is None and count == 1 else np.tile(units, count),
+        **table.sampling.arrays(first, count),
         fixed_effects=np.column_stack(levels) if levels else None,
         observed=None if observed.all() else observed,
         imputations=None if count == 1 else np.repeat(np.arange(count), len(rows)),
-        strata=None if table.strata is None else numbered(table.strata),
         rows=rows if count == 1 else np.tile(rows, count),
         family=said.family,
         columns={name: values[stacked] for name, values in said.columns.items()},
@@ -341,7 +352,9 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         encoded=names,
         first_levels=tuple(x.labels[0] for x in used if isinstance(x, Levels)),
         weights=_name(given.weights),
-        cluster=_name(given.cluster),
+        frequency_weights=_name(given.frequency_weights),
+        subset=_name(given.subset),
+        **table.sampling.described(first),
         **event,
         dose_levels=observed_levels(given.exposure, sample.dose),
         outcome_levels=observed_levels(given.outcome, sample.outcome) if plain else (),
@@ -350,19 +363,33 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         noun=said.noun,
         n_input=places.shape[1],
         n=len(rows),
-        n_clusters=None if groups is None else len(groups.labels),
         exclusions=tuple(row_filter.exclusions),
-        warnings=tuple(notes),
+        warnings=(),
         fixed_effects=effects,
         person_time=_name(given.outcome_columns.get("person_time")),
-        strata=_name(given.strata),
-        n_strata=None if strata is None else len(strata.labels),
         imputation=_name(given.imputation),
         n_imputations=None if count == 1 else count,
         imputed=tuple(imputed),
         n_missing_outcomes=int(np.count_nonzero(~seen[first])),
     )
-    return sample, record
+    notes.extend(_review_dependence(table, sample, record, first))
+    return sample, attrs.evolve(record, warnings=tuple(notes))
+
+
+def _review_dependence(
+    table: _Table, sample: Sample, record: DataRecord, rows: Ints
+) -> Iterator[str]:
+    """Warn of rows that stand for several, and of rows that stand for less than one each."""
+    given = table.given
+    if given.weights and not given.frequency_weights:
+        yield from review_counts(given.weights, given.weights.values[rows], sample)
+    covariates = list(zip(given.covariates, table.adjust, strict=True))
+    categories = [Factor(x, values) for x, values in covariates if isinstance(values, Levels)]
+    categories += one_hot(covariates, table.row_filter.kept)
+    complete = (x for x in categories if not gaps(x.levels)[rows].any())
+    yield from review_groups(
+        sample, record, {x.column.name: x.levels.codes[rows] for x in complete}
+    )
 
 
 def _with_imputations(sample: Sample, table: _Table, seed: int, run: Runner) -> Sample:
@@ -375,7 +402,7 @@ def _with_imputations(sample: Sample, table: _Table, seed: int, run: Runner) -> 
         outcome=np.where(np.isnan(table.response[rows]), np.nan, sample.outcome[one]),
         weights=table.mass[rows],
         time=None if time is None else time[one],
-        clusters=None if table.groups is None else sample.units[one],
+        clusters=None if table.sampling.groups is None else sample.units[one],
         seed=seed,
         run=run,
     )
@@ -398,8 +425,9 @@ def _sorted_rows(table: _Table, response: Floats) -> tuple[Ints, Ints]:
     """The n rows kept, in order: their numbers, and their (m, n) places in the m imputations."""
     places = table.copies.places
     rows = np.flatnonzero(table.row_filter.kept[places[0]])
-    labelled = [table.groups, *(factor.levels for factor in table.factors), table.strata]
-    keys = [_codes(x) for x in (*table.adjust, response, table.mass, *filter(None, labelled))]
+    factors = filter(None, [*table.sampling.ways, *table.factors, table.sampling.strata])
+    labelled = [factor.levels for factor in factors]
+    keys = [_codes(x) for x in (*table.adjust, response, table.mass, *labelled)]
     keys += table.reading.response.columns.values()
     ties = (key[copy[rows]] for copy in places for key in keys)
     rows = rows[canonical_order(table.given.exposure.values[places[0][rows]], ties)]
@@ -442,12 +470,14 @@ def _check_imputable(imputed: Sequence[Imputed], n_rows: int) -> None:
             )
 
 
-def _check_variation(given: Selection, response: Floats, dose: Floats, account: str) -> None:
+def _check_variation(
+    given: Selection, response: Floats, dose: Floats, account: str, counts: str
+) -> None:
     if len(response) < MIN_ROWS:
         raise DataError(
             f"Too few rows: {given.outcome} and {given.exposure} have {len(response)}{account}, "
             f"and at least {MIN_ROWS} are needed. Give more data"
-            f"{' or leave out less' * bool(account)}."
+            f"{' or leave out less' * bool(account)}.{counts}"
         )
     for role, column, values in (
         ("exposure", given.exposure, dose),

@@ -11,10 +11,15 @@ from causaldose.core.errors import DataError
 from causaldose.core.limits import MAX_COLUMNS
 from causaldose.data.column import Column, is_frame, to_array, to_column
 from causaldose.data.stacked import ID_NAMES, NUMBER_NAMES, refuse_wide
-from causaldose.data.text import find, quote
+from causaldose.data.text import find, option, quote
+from causaldose.numerics.arrays import Ints
 
 _STEMS = {"covariate": "w", "fixed effect": "factor"}  # of the names of columns that have none
-_COMPATIBLE = {("exposure", "cluster"), ("exposure", "strata"), ("weights", "strata")}
+_MOST_LISTED = 10  # a longer list holds labels, and is told that it has the wrong length
+_COMPATIBLE = {
+    *[("exposure", "cluster"), ("exposure", "strata")],
+    *[("weights", "strata"), ("strata", "subset")],
+}
 
 
 @attrs.frozen(eq=False)
@@ -27,11 +32,29 @@ class Selection:
     covariates: tuple[Column, ...]
     weights: Column | None
     cluster: Column | None
+    second_cluster: Column | None
+    frequency_weights: Column | None
+    subset: Column | None
     fixed_effects: tuple[Column, ...]
     strata: Column | None
     imputation: Column | None
     ids: Column | None  # which rows of the imputations are copies of each other
     unpooled: Column | None  # what seems to number imputations, where none were declared
+
+    def take(self, rows: Ints) -> "Selection":
+        """These rows of every column. A message still points to the row of the user's table."""
+        import pandas as pd
+
+        index = pd.Index(rows) if self.outcome.index is None else self.outcome.index.take(rows)
+
+        def taken(part: Any) -> Any:
+            if isinstance(part, dict):
+                return {role: taken(column) for role, column in part.items()}
+            if isinstance(part, tuple):
+                return tuple(map(taken, part))
+            return part and attrs.evolve(part, values=part.values[rows], index=index)
+
+        return Selection(**taken(attrs.asdict(self, recurse=False)))
 
 
 def select(
@@ -46,6 +69,8 @@ def select(
     fixed_effects: Any = None,
     strata: Any = None,
     imputation: Any = None,
+    frequency_weights: Any = None,
+    subset: Any = None,
 ) -> Selection:
     """Resolve each role, given as a name or as values, to aligned columns.
 
@@ -60,20 +85,26 @@ def select(
         "exposure": table.column(exposure, "exposure"),
         **{f"outcome {role}": table.column(outcome[role], role) for role in further},
     }
+    n_rows = len(single["outcome"].values)
+    cluster, second_cluster = _ways(cluster, n_rows)
     optional = {
         "weights": weights,
+        "frequency_weights": frequency_weights,
         "cluster": cluster,
+        "second_cluster": second_cluster,
         "strata": strata,
         "imputation": imputation,
+        "subset": subset,
     }
     for role, value in optional.items():
         if value is not None:
-            single[role] = table.column(value, role)
+            single[role] = table.column(value, role.removeprefix("second_"), role)
+    if subset is not None and not _is_name(subset):  # the mask `data.age > 50` is named "age"
+        single["subset"] = attrs.evolve(single["subset"], name="subset")
     if imputation is not None and (ids := [x for x in ID_NAMES if x in table.names]):
         single["ids"] = _Table(data).named(ids[0], "id")
     if imputation is None and (marks := [x for x in NUMBER_NAMES if x in table.names]):
         single["unpooled"] = _Table(data).named(marks[0], "imputation")
-    n_rows = len(single["outcome"].values)
     adjust = _several(table, covariates, n_rows, "covariate")
     factors = _several(table, fixed_effects, n_rows, "fixed effect")
     for position in _categorical_positions(categorical, [*adjust, *factors]):
@@ -94,6 +125,24 @@ def select(
         fixed_effects=tuple(factors),
         **{role: single.get(role) for role in (*optional, "ids", "unpooled")},
     )
+
+
+def _ways(cluster: Any, n_rows: int) -> tuple[Any, Any]:
+    """The cluster's one or two columns. A list with an entry for each row is one column."""
+    if is_frame(cluster):
+        ways = [cluster[name] for name in cluster.columns]
+    elif getattr(cluster, "ndim", 1) == 2:
+        ways = list(to_array(cluster).T)
+    elif isinstance(cluster, list | tuple) and len(cluster) < min(n_rows, _MOST_LISTED):
+        ways = list(cluster)
+    else:
+        return cluster, None
+    if not 1 <= len(ways) <= 2:
+        raise DataError(
+            f"{option('cluster')} takes one column, or two to cluster both ways, and got "
+            f"{len(ways):,}. Of nested groups, give only the largest."
+        )
+    return ways[0], ways[1] if len(ways) == 2 else None
 
 
 def _same(one: Column, other: Column) -> bool:

@@ -1,39 +1,166 @@
-"""The clusters and strata of a design: how they nest, and whether there are enough."""
+"""The clusters, strata and domain of a design: how they nest, and whether there are enough."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import attrs
 import numpy as np
 
-from causaldose.core.errors import DataError
-from causaldose.data.cells import Levels
+from causaldose.core.dependence import stratified_freedom
+from causaldose.core.errors import DataError, OptionError
+from causaldose.data.cells import Levels, to_covariate, to_levels
 from causaldose.data.column import Column, Mask
+from causaldose.data.encode import keep_levels
+from causaldose.data.factors import Factor
+from causaldose.data.order import by_first_appearance
+from causaldose.data.select import Selection
 from causaldose.data.text import listing, option
-from causaldose.numerics.arrays import Ints
+from causaldose.numerics.arrays import Floats, Ints, varies_within
 
 MIN_CLUSTERS = 5
 FEW_CLUSTERS = 40
 
 
-def nested(cluster: Column, groups: Levels, strata: Levels, rows: Mask, reused: bool) -> Levels:
-    """Clusters that each lie in one stratum. If `reused`, each stratum may number its own."""
-    size = len(groups.labels)
-    pairs, found = np.unique(strata.codes[rows] * size + groups.codes[rows], return_inverse=True)
-    n_labels = len(np.unique(pairs % size))
-    if len(pairs) == n_labels:
-        return groups
-    if not reused or np.bincount(pairs // size).max() < n_labels:
-        raise DataError(
-            f"The clusters {cluster} are not nested in the strata: "
-            f"{listing([groups.labels[np.bincount(pairs % size).argmax()]])} is in several. Give "
-            f"each stratum's clusters labels of their own, or leave out {option('strata')}."
+@attrs.frozen(eq=False)
+class Sampling:
+    """The design's columns, for every row given.
+
+    Attributes
+    ----------
+    ways
+        The clusters: none, one or two columns.
+    drawn
+        The rows that were sampled, whether or not they are analyzed.
+    """
+
+    ways: tuple[Factor, ...]
+    strata: Factor | None
+    drawn: Mask
+    _as_given: Levels | None = None  # the clusters before strata renumbered those analyzed
+
+    @classmethod
+    def of(cls, given: Selection, drawn: Mask) -> "Sampling":
+        """Read the columns as labels."""
+        *ways, strata = (
+            None if x is None else Factor(x, to_levels(x))
+            for x in (given.cluster, given.second_cluster, given.strata)
         )
-    codes = np.full(len(rows), -1)
-    codes[rows] = found
-    labels = tuple(f"{strata.labels[x // size]}, {groups.labels[x % size]}" for x in pairs)
-    return Levels(codes, labels, groups.merged)
+        return cls(tuple(filter(None, ways)), strata, drawn)
+
+    @property
+    def columns(self) -> list[Factor]:
+        """Those that are given."""
+        return [*self.ways, *filter(None, [self.strata])]
+
+    @property
+    def groups(self) -> Levels | None:
+        """The clusters that folds keep whole."""
+        return self.ways[0].levels if self.ways else None
+
+    def settled(self, rows: Mask, adjusted_for: set[str]) -> "Sampling":
+        """With the clusters as they are among `rows`, those analyzed.
+
+        Of two that are nested, the larger says all. Of two that cross, that with more goes first.
+        """
+        ways = sorted(self.ways, key=lambda x: (-np.count_nonzero(x.sizes(rows)), x.column.name))
+        codes = [x.levels.codes[rows] for x in ways]
+        if len(ways) == 2 and not varies_within(codes[0], codes[1]).any():
+            ways = ways[1:]
+        if self.strata is None or not ways:
+            return attrs.evolve(self, ways=tuple(ways))
+        if len(ways) == 2:
+            raise OptionError(
+                f"Clusters that cross cannot both lie within strata. Leave out {option('strata')}, "
+                "which errs toward a larger variance, or give one cluster."
+            )
+        # Surveys often number their clusters from 1 again in each stratum. A label that is also
+        # adjusted for must instead mean one cluster wherever it appears.
+        levels = self._nested(ways[0], rows, reused=ways[0].column.name not in adjusted_for)
+        return attrs.evolve(
+            self, ways=(attrs.evolve(ways[0], levels=levels),), as_given=ways[0].levels
+        )
+
+    def arrays(self, rows: Ints, count: int) -> dict[str, Any]:
+        """The fields of a `Sample` that has `count` copies of these rows."""
+        codes = [by_first_appearance(x.levels.codes[rows]) for x in self.ways]
+        if not codes and count > 1:  # a row's copies are one unit
+            codes = [np.arange(len(rows))]
+        found = dict(zip(("clusters", "second_clusters"), codes, strict=False))
+        if self.strata is not None:
+            present, sizes = self._counts(rows)
+            stratum = self.strata.levels.codes[rows]
+            found["strata"] = by_first_appearance(stratum)
+            if (sizes > present)[stratum].any():
+                found["stratum_sizes"] = sizes[stratum]
+        return {name: np.tile(values, count) for name, values in found.items()}
+
+    def described(self, rows: Ints) -> dict[str, Any]:
+        """The fields of its `DataRecord`."""
+        found: dict[str, Any] = {"cluster": None, "n_clusters": None}
+        names = [("cluster", "n_clusters"), ("second_cluster", "n_second_clusters")]
+        names[len(self.ways) :] = [("strata", "n_strata")]
+        for (name, count), factor in zip(names, self.columns, strict=False):
+            found[name] = factor.column.name
+            found[count] = len(keep_levels(factor.levels, rows).labels)
+        return found
+
+    def review(self, rows: Ints, account: str) -> Iterator[str]:
+        """Refuse a design with too little for a variance, and warn of one with little."""
+        for way in self.ways:
+            yield from _review_clusters(way.column, keep_levels(way.levels, rows), account)
+        if self.strata is not None:
+            yield from _review_strata(self.strata, *self._counts(rows), account)
+
+    def _counts(self, rows: Ints) -> tuple[Ints, Ints]:
+        """Each stratum's units among `rows`, and in the whole design."""
+        assert self.strata is not None
+        size = len(self.strata.levels.labels)
+        present, whole = (self._pairs(x)[0] for x in (rows, self.drawn))
+        return np.bincount(present, minlength=size), np.bincount(whole, minlength=size)
+
+    def _pairs(self, rows: Ints | Mask) -> tuple[Ints, Ints]:
+        """The stratum and the label of each unit that these rows have."""
+        assert self.strata is not None
+        strata, groups = self.strata.levels.codes[rows], self._as_given or self.groups
+        labels = np.arange(len(strata)) if groups is None else groups.codes[rows]
+        known, size = (strata >= 0) & (labels >= 0), labels.max(initial=0) + 1
+        return np.divmod(np.unique((strata * size + labels)[known]), size)
+
+    def _nested(self, way: Factor, rows: Mask, reused: bool) -> Levels:
+        """Clusters that each lie in one stratum. If `reused`, each stratum may number its own."""
+        assert self.strata is not None
+        groups, strata, own = way.levels, self.strata.levels, attrs.evolve(self, ways=(way,))
+        homes, labels = own._pairs(rows)
+        if len(labels) == len(np.unique(labels)):
+            return groups
+        designs = (homes, labels), own._pairs(self.drawn)
+        if not reused or all(np.bincount(x).max() < len(np.unique(y)) for x, y in designs):
+            raise DataError(
+                f"The clusters {way.column} are not nested in the strata: "
+                f"{listing([groups.labels[np.bincount(labels).argmax()]])} is in several. Give "
+                f"each stratum's clusters labels of their own, or leave out {option('strata')}."
+            )
+        codes, keys = np.full(len(rows), -1), strata.codes * len(groups.labels) + groups.codes
+        codes[rows] = np.unique(keys[rows], return_inverse=True)[1]
+        pairs = zip(homes, labels, strict=True)
+        names = tuple(f"{strata.labels[x]}, {groups.labels[y]}" for x, y in pairs)
+        return Levels(codes, names, groups.merged)
 
 
-def review_clusters(column: Column, groups: Levels, account: str) -> Iterator[str]:
+def read_subset(column: Column) -> Floats:
+    """1 for the rows of the domain, 0 for the others, and NaN where it is not known."""
+    marks = to_covariate(attrs.evolve(column, categorical=False))
+    if isinstance(marks, Levels):
+        others = list(marks.labels)
+    elif not (others := [f"{x:g}" for x in np.unique(marks) if x == x and x not in (0, 1)]):
+        return marks
+    raise DataError(
+        f"The subset {column} must be true or false, or 1 or 0, in each row, but has "
+        f"{listing(others, 3)}. Give a column that is true for the rows to analyze."
+    )
+
+
+def _review_clusters(column: Column, groups: Levels, account: str) -> Iterator[str]:
     """Refuse very few clusters, and warn of few."""
     count = len(groups.labels)
     if count < MIN_CLUSTERS:
@@ -53,10 +180,11 @@ def review_clusters(column: Column, groups: Levels, account: str) -> Iterator[st
         )
 
 
-def review_strata(column: Column, strata: Levels, units: Ints, account: str) -> Iterator[str]:
+def _review_strata(strata: Factor, present: Ints, sizes: Ints, account: str) -> Iterator[str]:
     """Warn of strata with one unit, and refuse or warn of a variance from few comparisons."""
-    sizes = np.bincount(strata.codes[np.unique(units, return_index=True)[1]])
-    freedom = int(sizes.sum()) - len(sizes)
+    column, freedom = strata.column, stratified_freedom(present, sizes)
+    lonely = [strata.levels.labels[k] for k in np.flatnonzero((present == 1) & (sizes == 1))]
+    sizes = present[present > 0]
     found = f"{sizes.sum():,} sampling units in {len(sizes):,} strata of {column}"
     if freedom < MIN_CLUSTERS - 1:
         raise DataError(
@@ -68,7 +196,7 @@ def review_strata(column: Column, strata: Levels, units: Ints, account: str) -> 
             f"The {found} leave only {freedom} degrees of freedom, so read borderline results "
             "with caution."
         )
-    if lonely := [label for label, size in zip(strata.labels, sizes, strict=True) if size == 1]:
+    if lonely:
         yield (
             f"{column} has only one sampling unit in {listing(lonely)}. Such a unit is compared "
             "with the whole sample's mean, which overstates the variance. Merge like strata to "

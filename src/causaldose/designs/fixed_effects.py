@@ -23,7 +23,6 @@ from causaldose.core.errors import DataError, UnsupportedDesign, warn
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.quantities import Quantities
 from causaldose.core.sample import Sample
-from causaldose.designs.within import Within
 from causaldose.fitting.linear_maps import CheckedMap, LinearMap, freedom_of, through
 from causaldose.fitting.nuisances import FitRecord, fit_nuisances
 from causaldose.fitting.partialling import Partialled, prediction_curves
@@ -32,6 +31,7 @@ from causaldose.numerics.arrays import Floats, center, cross_moment, mean, varie
 from causaldose.numerics.grid import DoseGrid, choose_doses
 from causaldose.numerics.scales import mid_ranks
 from causaldose.numerics.sobolev import FEW_LEVELS, Curves
+from causaldose.toolkit.within import Within
 
 _DESIGN = "fixed effects"
 _LEAST_FREEDOM = 10  # residual degrees of freedom

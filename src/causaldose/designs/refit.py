@@ -30,8 +30,8 @@ def stores_of(sample: Sample, plan: Plan, seed: int, run: Runner) -> tuple[Regre
 
 
 def part_of(sample: Sample, rows: Ints) -> Sample:
-    """Some of the rows, as a sample that can be fitted on its own."""
-    own = sample.take(rows)
+    """Some of the rows, as a sample that can be fitted on its own. It keeps the whole design."""
+    own = attrs.evolve(sample, stratum_sizes=sample.dependence.stratum_sizes).take(rows)
     if own.seen.all():
         own = attrs.evolve(own, observed=None)
     if own.fixed_effects is None:

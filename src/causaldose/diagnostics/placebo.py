@@ -15,8 +15,8 @@ import numpy as np
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.sample import Sample
 from causaldose.core.threads import Runner
-from causaldose.designs.within import Within
 from causaldose.numerics.arrays import Floats, center, mean
+from causaldose.toolkit.within import Within
 
 _FOLDS = 10
 _TREES = 30  # for each fold; more barely lower the error

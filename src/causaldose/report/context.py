@@ -134,10 +134,21 @@ def of_design(data: DataRecord) -> Section:
         parts.append(_FIXED_EFFECTS)
     if data.weights is not None:
         parts.append(f"Weighted by {data.weights}.")
+    if data.frequency_weights is not None:
+        parts.append(
+            f"Each of the table's {data.n_table_rows:,} rows counts as many times as "
+            f"{data.frequency_weights} says."
+        )
     if data.cluster is not None:
-        parts.append(f"Clustered by {data.cluster} ({data.n_clusters:,} clusters).")
+        also = ""
+        if data.second_cluster is not None:
+            also = f" and by {data.second_cluster} ({data.n_second_clusters:,} clusters)"
+        parts.append(f"Clustered by {data.cluster} ({data.n_clusters:,} clusters){also}.")
     if data.strata is not None:
         parts.append(f"Stratified by {data.strata} ({data.n_strata:,} strata).")
+    if data.subset is not None:
+        whole = ", with the variance of the whole design" * (data.strata is not None)
+        parts.append(f"The results describe the rows where {data.subset} is true{whole}.")
     if data.measure is not None:
         parts.append(f"The curve is the {words.mean_outcome(data)}.")
     parts.extend(_of_missing_values(data))

@@ -16,6 +16,8 @@ _ROLES = (
     "weights",
     "cluster",
     "strata",
+    "frequency_weights",
+    "subset",
     "person_time",
     "imputation",
 )
@@ -69,8 +71,11 @@ def python_code(provenance: Provenance) -> str:
     # What the package chose is left to it again: a cluster that is given makes more factors.
     factors = provenance.data.fixed_effects
     roles["fixed_effects"] = tuple(x.name for x in factors if x.reason is None)
-    for role in ("covariates", "categorical"):
-        roles[role] += tuple(x.name for x in factors if x.reason is not None)
+    for factor in (x for x in factors if x.reason is not None):
+        roles["covariates"] += factor.indicators or (factor.name,)
+        roles["categorical"] += () if factor.indicators else (factor.name,)
+    if provenance.data.second_cluster is not None:
+        roles["cluster"] = (roles["cluster"], provenance.data.second_cluster)
     if "outcome" in settings:  # a kind of outcome names its own columns
         roles |= {"outcome": settings["outcome"], "person_time": None}
     if settings.get("automatic_cluster"):

@@ -46,6 +46,8 @@ def check_arrays(value: Any, data: DataRecord, where: str) -> None:
         if any(x.shape != (n,) or not np.isfinite(x).all() for x in value.columns.values()):
             raise Damaged(f"{where}.columns")
         need("strata", (n,), 0, n - 1)
+        need("second_clusters", (n,), 0, n - 1)
+        need("stratum_sizes", (n,), 1, data.n_input)
         need("imputations", (n,), 0, (data.n_imputations or 1) - 1)
         if value.n_imputations != (data.n_imputations or 1):
             raise Damaged(f"{where}.imputations")

@@ -32,7 +32,7 @@ _OPTIONAL = ("format_version", "title", "alpha", "level")
 _METHOD_KEYS = ("label", "fit", "test", "band", "true_nuisances", "ignore")
 _SET_BY_STUDY = {
     *("self", "data", "outcome", "exposure", "covariates", "weights", "cluster"),
-    *("fixed_effects", "strata", "person_time", "imputation"),
+    *("fixed_effects", "strata", "person_time", "imputation", "frequency_weights", "subset"),
     *("n_jobs", "progress", "rng"),
 }
 

@@ -26,6 +26,7 @@ class LeastSquares:
     """The dose's slope by weighted least squares, given the covariates and any fixed effects."""
 
     nulls: ClassVar[frozenset[str]] = frozenset({"flat", "no-effect"})
+    refuses: ClassVar[frozenset[str]] = frozenset({"two-way clusters"})
 
     def test(self, inquiry: Inquiry, null: Null) -> Decision:
         """A two-sided t test with the HC1 standard error, or its cluster-robust form."""

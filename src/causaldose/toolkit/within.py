@@ -35,26 +35,31 @@ class Within:
 
     def __call__(self, columns: Floats) -> Floats:
         """The residuals of each column, shape (n, p). One that the levels explain is exactly 0."""
-        from scipy.sparse.linalg import lsmr
-
         residuals = np.zeros(columns.shape)
         for j, column in enumerate(columns.T):
             if np.ptp(column) == 0:
                 continue
             scaled = (column - column.mean()) * self.root
             size = np.linalg.norm(scaled)
-            effects, stop = lsmr(
-                self.design, scaled / size, atol=_TOLERANCE, btol=_TOLERANCE, maxiter=_MAX_STEPS
-            )[:2]
-            if stop not in (0, 1, 2, 4, 5):
-                raise DataError(
-                    "The fixed effects cannot be told apart: too few rows link the levels of one "
-                    "factor through those of another. Use fewer factors, or merge levels."
-                )
-            scaled -= size * (self.design @ effects)
+            scaled -= size * (self.design @ self._effects(scaled / size))
             if np.linalg.norm(scaled) > _ABSORBED * size:
                 residuals[:, j] = scaled / self.root
         return residuals
+
+    def _effects(self, column: Floats) -> Any:
+        from scipy.sparse.linalg import lsmr
+
+        if self.design.nnz == len(column):  # one factor's indicators are orthonormal
+            return column @ self.design
+        effects, stop = lsmr(
+            self.design, column, atol=_TOLERANCE, btol=_TOLERANCE, maxiter=_MAX_STEPS
+        )[:2]
+        if stop not in (0, 1, 2, 4, 5):
+            raise DataError(
+                "The fixed effects cannot be told apart: too few rows link the levels of one "
+                "factor through those of another. Use fewer factors, or merge levels."
+            )
+        return effects
 
     def partial(self, columns: Floats, controls: Floats) -> tuple[Floats, int]:
         """The residuals on the levels and on `controls`, and the rank that the controls add."""

@@ -1,0 +1,228 @@
+"""Groups of rows that depend on each other, and whether the clusters account for them.
+
+There is one rule. A variance is too small where rows of different clusters share both their dose's
+variation and their outcome's noise. So for each grouping that the data reveal, the variance with
+those groups as clusters is compared with the variance in use, as in MacKinnon, Nielsen and Webb
+(2023), "Testing for the appropriate level of clustering in linear regression models".
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from causaldose.core.sample import DataRecord, Sample, described_rows
+from causaldose.data.text import option, quote
+from causaldose.numerics.arrays import Floats, Ints, center, varies_within
+from causaldose.toolkit.within import Within
+
+LEAST_GROUPS = 10  # the fewest that give a usable variance
+_MOST_A_GROUP = 4  # standard deviations, so that a few heaps of doses cannot make the evidence
+# A warning needs this z, and a variance this many times too small. At 1.5 a test's size is 0.11.
+_CLEAR, _UNDERSTATED = 4.0, 1.5
+# Repeated doses that lie on no regular scale are themselves a sign of groups, and need less.
+_SUGGESTIVE = 2.0
+# The median change in the logarithm of the gap between neighboring doses. It is 0 on a regular
+# scale, near 0 on the logarithm of one, and 1.1 for doses drawn at random.
+_IRREGULAR = 0.6
+# On a regular scale the groups must hold this share of the noise. In a large sample, less than
+# that can be the curve's own small steps, as at the years of schooling that end in a degree.
+_LEAST_SHARE = 0.05
+_DOSES_A_KNOT, _KNOTS = 5, (4, 20)
+_PROBES = 5  # rows that rule out most covariates before any sorting
+
+
+def most_dependent(factors: Sequence[Ints], columns: Floats) -> int:
+    """Which factor to cluster on: the first, unless rows clearly depend more within another.
+
+    `columns` has the dose, the outcome and the covariates. For two factors, each level's doses are
+    paired with every other level's residuals. That tells how much clustering on each would raise
+    the variance, far more precisely than the levels' own pairs, and without favoring a variance
+    that is large by chance.
+    """
+    within = Within.of(np.column_stack(factors), np.ones(len(columns)))
+    dose, outcome = within.partial(columns[:, :2], columns[:, 2:])[0].T
+    noise, best = outcome - dose * (dose @ outcome) / (dose @ dose or 1), 0
+    for k, other in enumerate(factors[1:], 1):
+        if _crosses(factors[best], other) and _crosses(other, factors[best]):
+            own, theirs = _inflations(factors[best], other, dose, noise)
+            # For independent rows the ratio's standard deviation is about 1.5 over the levels.
+            best = k if theirs > own * (1 + 6 / (other.max() + 1)) else best
+    return best
+
+
+def _inflations(first: Ints, second: Ints, dose: Floats, noise: Floats) -> tuple[float, float]:
+    from scipy.sparse import csr_array
+
+    if second.max() > first.max():  # the products below are square in the second's levels
+        return _inflations(second, first, dose, noise)[::-1]
+    d, e = (csr_array((x, (first, second))) for x in (dose, noise))
+    own, mixed = d * e, d.T @ e
+    squares = ((d.T @ d) * (e.T @ e)).sum(), (mixed * mixed).sum()
+
+    def inflation(axis: int) -> float:
+        paired = squares[axis] - np.sum(own.sum(axis=1 - axis) ** 2)
+        alone = (d * d).sum(axis=axis) @ (e * e).sum(axis=axis) - (own * own).sum()
+        return float(paired / alone) if alone > 0 else 1.0
+
+    return inflation(0), inflation(1)
+
+
+def review_groups(
+    sample: Sample, data: DataRecord, categories: Mapping[str, Ints]
+) -> Iterator[str]:
+    """Warn of the first grouping that the clusters miss. `categories` are the covariates' codes."""
+    rows = np.flatnonzero(described_rows(sample))
+    sample = sample if len(rows) == len(sample) else sample.take(rows)
+    named = {name: codes[rows] for name, codes in categories.items()} | _finer_than_dose(sample)
+    if sample.fixed_effects is not None:
+        names = (factor.name for factor in data.fixed_effects)
+        named = dict(zip(names, sample.fixed_effects.T, strict=True)) | named
+    named = {name: groups for name, groups in named.items() if _is_missed(groups, sample)}
+    doses, paths = np.cumsum(np.diff(sample.dose, prepend=sample.dose[0]) != 0), _paths(sample)
+    if not (named or _is_missed(doses, sample) or paths is not None):
+        return
+    change, noise = _residuals(sample, doses)
+    scores = sample.weights * change * noise
+    if sample.strata is not None:  # a slope may differ between strata at no cost
+        scores -= (np.bincount(sample.strata, scores) / np.bincount(sample.strata))[sample.strata]
+
+    def understated(groups: Ints) -> float:
+        z, ratio = _excess(scores, groups, sample)
+        # A group's own constant makes its m scores alike, which adds 1 / (m - 1) to the ratio.
+        mechanical = 1 + 1 / max(len(groups) / (groups.max() + 1) - 1, 1)
+        return ratio if z > _CLEAR and ratio > _UNDERSTATED * mechanical else 0
+
+    dose = quote(data.exposure)
+    for name, groups in named.items():
+        if ratio := understated(groups):
+            fix = _fix(name, groups, sample, data)
+            if not _crosses(groups, doses):  # a covariate that is the cluster is a fixed effect
+                fix = f"the groups' labels as {option('cluster')}, and not as a covariate"
+            yield (
+                f"Rows with the same {quote(name)} depend on each other in both {dose} and the "
+                f"outcome, {_harm(ratio, data)} Give {fix}."
+            )
+            return
+    if _is_missed(doses, sample) and (ratio := _shared_doses(sample, doses, noise)):
+        yield (
+            f"Rows with the same {dose} have like outcomes, beyond any smooth curve. That suggests "
+            f"groups that each got one dose, such as schools or regions, {_harm(ratio, data)} Give "
+            f"the column that names those groups as {option('cluster')}, or failing that, "
+            f"{_fix(data.exposure, doses, sample, data)}."
+        )
+    elif paths is not None and (ratio := understated(paths)):
+        yield (
+            f"Clusters of {quote(str(data.cluster))} that go through the same values of {dose} "
+            "have like outcomes. That suggests larger groups that got their doses together, such "
+            f"as regions, {_harm(ratio, data)} Give the column that names those groups as "
+            f"{option('cluster')}."
+        )
+
+
+def _excess(scores: Floats, groups: Ints, sample: Sample) -> tuple[float, float]:
+    """Evidence that a group's clusters depend on each other, and the variance's factor if so.
+
+    The evidence is a z statistic, exact in its variance if the clusters' signs are independent.
+    """
+    found = []
+    for way in sample.dependence.ways:
+        cells, cell = np.unique(groups * (way.max() + 1) + way, return_inverse=True)
+        totals, group = np.bincount(cell, scores), cells // (way.max() + 1)
+        totals = totals / (np.abs(totals).max() or 1)
+        first, second, fourth = (np.bincount(group, totals**k) for k in (1, 2, 4))
+        products, variances = first**2 - second, 2 * (second**2 - fourth)
+        mixed = variances > 1e-12 * second**2
+        each = np.minimum(products[mixed] / np.sqrt(variances[mixed]), _MOST_A_GROUP)
+        in_use = np.sum(np.bincount(way[np.unique(cell, return_index=True)[1]], totals) ** 2)
+        found.append((each.sum() / np.sqrt(len(each) or 1), 1 + products.sum() / (in_use or 1)))
+    z, ratio = np.min(found, axis=0)
+    return float(z), float(ratio)
+
+
+def _shared_doses(sample: Sample, doses: Ints, noise: Floats) -> float:
+    """How many times too small repeated doses make the variance of a curve, or 0 if they do not."""
+    z, ratio = _excess(sample.weights * noise, doses, sample)
+    sizes, gaps = np.bincount(doses), np.diff(np.unique(sample.dose))
+    if np.median(np.abs(np.diff(np.log(gaps)))) > _IRREGULAR:
+        return ratio if z > _SUGGESTIVE and ratio > _UNDERSTATED else 0
+    several = sizes[sizes > 1]
+    totals, squares = (np.bincount(doses, noise**k)[sizes > 1] for k in (1, 2))
+    share = np.median((totals**2 - squares) / (several * (several - 1))) / (np.mean(noise**2) or 1)
+    # The median of a squared normal variable is 0.455 of its mean.
+    return ratio if z > _CLEAR and ratio > _UNDERSTATED and share > 0.455 * _LEAST_SHARE else 0
+
+
+def _residuals(sample: Sample, doses: Ints) -> tuple[Floats, Floats]:
+    """The dose less the levels and covariates, and the outcome less those and a spline of it."""
+    from scipy.interpolate import CubicSpline
+
+    count = int(doses.max()) + 1
+    knots = np.linspace(0, count - 1, min(count, int(np.clip(count // _DOSES_A_KNOT, *_KNOTS))))
+    spline = CubicSpline(knots, np.eye(len(knots)))(np.arange(count))
+    # The curve may jump at the lowest dose, which is often none, and at the highest.
+    ends = np.arange(count)[:, None] == [0, count - 1]
+    curves = np.column_stack([sample.dose, np.hstack([spline[:, 1:], ends])[doses]])
+    levels = sample.fixed_effects
+    within = Within.of(np.zeros_like(doses)[:, None] if levels is None else levels, sample.weights)
+    change = within.partial(sample.dose[:, None], sample.covariates)[0][:, 0]
+    noise = within.partial(sample.outcome[:, None], np.hstack([sample.covariates, curves]))[0][:, 0]
+    return change, center(noise, sample.weights)
+
+
+def _finer_than_dose(sample: Sample) -> dict[str, Ints]:
+    """The covariates whose equal values always have one dose, as a school's size would."""
+    probes = np.linspace(0, len(sample) - 1, _PROBES).astype(np.intp)
+    found: dict[str, Ints] = {}
+    for name, values in zip(sample.covariate_names, sample.covariates.T, strict=True):
+        twins = (sample.dose[values == values[row]] for row in probes)
+        if sum(len(x) > 1 and not np.ptp(x) for x in twins) > _PROBES / 2:
+            # Two groups may have the same value by chance, and then differ in their dose.
+            pairs = np.column_stack([values, sample.dose])
+            found[name] = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
+    return found
+
+
+def _paths(sample: Sample) -> Ints | None:
+    """In a panel, groups of the clusters that have the same doses in the same periods."""
+    if sample.fixed_effects is None or sample.clusters is None:
+        return None
+    periods = [x for x in sample.fixed_effects.T if _crosses(sample.units, x)]
+    cells = np.unique(np.column_stack([sample.dose, *periods]), axis=0, return_inverse=True)[1]
+    # Whole marks add up exactly, and two different paths are all but sure to differ in their sum.
+    marks = np.random.default_rng(0).integers(2**32, size=cells.max() + 1)[cells.ravel()]
+    paths = np.unique(np.bincount(sample.units, marks), return_inverse=True)[1][sample.units]
+    return paths if _is_missed(paths, sample) else None
+
+
+def _crosses(groups: Ints, others: Ints) -> bool:
+    return bool(varies_within(groups, others).any())
+
+
+def _is_missed(groups: Ints, sample: Sample) -> bool:
+    """Whether enough of the groups span several clusters."""
+    ways = sample.dependence.ways
+    return all(np.count_nonzero(varies_within(groups, way)) >= LEAST_GROUPS for way in ways)
+
+
+def _harm(ratio: float, data: DataRecord) -> str:
+    counted = (
+        "the rows count" if data.cluster is None else f"clusters of {quote(data.cluster)} count"
+    )
+    return (
+        f"but {counted} as independent. Standard errors may be {np.sqrt(ratio):.1f} times too "
+        "small, and p-values too small with them."
+    )
+
+
+def _fix(name: str, groups: Ints, sample: Sample, data: DataRecord) -> str:
+    """Cluster on the groups, and on the clusters in use too where those cross them."""
+    names = [name]
+    if data.cluster is not None and sample.strata is None and _crosses(sample.units, groups):
+        names.insert(0, data.cluster)
+    spelled = {x.name for x in data.fixed_effects if x.indicators}
+    known = {data.exposure, data.cluster, *data.covariates, *(x.name for x in data.fixed_effects)}
+    if not set(names) <= known - spelled:  # one came as indicators
+        return f"{option('cluster')} a column for {' and one for '.join(map(quote, names))}"
+    if len(names) == 1:
+        return option("cluster", name)
+    return f"cluster={names!r} (--cluster {quote(','.join(names))})"
