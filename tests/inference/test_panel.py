@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causaldose as cd
-from causaldose.toolkit.within import Within
 from causaldose.scenarios.panels import Panel
+from causaldose.toolkit.within import Within
 
 QUICK = {"outcome_learner": "glm", "exposure_learner": "normal", "rng": 0}
 ROLES = {"outcome": "y", "exposure": "dose"}
