@@ -28,7 +28,7 @@ def one(**keys):
         (design(scenarios=["paper(shap='sine')"]), "Did you mean 'shape'?"),
         (design(scenarios=[{"scenario": "paper", "lable": "x"}]), "Did you mean 'label'?"),
         (design(methods=[method(), method()]), "label 'cheap' appears twice"),
-        (design(methods=[{"label": "idle"}]), "a test, a band or both"),
+        (design(methods=[{"label": "idle"}]), "a test, a band or an estimate"),
         (one(test=True), "Write test as a table"),
         (one(test={"function_clas": "x"}), "Did you mean 'function_class'?"),
         (one(test={"null": "true"}), "'true-curve'"),

@@ -120,8 +120,10 @@ class Scenario(Protocol):
     """A way to draw data whose curve is known.
 
     It may add `oracle_curve(dose)`, the curve to tune an oracle by when its own is flat;
-    `outcome_mean(dose, covariates)` and `density(dose, covariates)`, the true nuisances; and
-    `fit_options`, a dict of options for `fit`, such as a learner that is wrong on purpose.
+    `outcome_mean(dose, covariates)` and `density(dose, covariates)`, the true nuisances;
+    `effect_varies`, whether the dose's effect differs between people; `true_value(estimand)`, an
+    estimand's numbers or None; and `fit_options`, a dict of options for `fit`, such as a learner
+    that is wrong on purpose.
     """
 
     def draw(self, n: int, rng: np.random.Generator) -> Sample:

@@ -116,5 +116,10 @@ class ClinicDistance:
         """The share retained."""
         return mean_expit(self._logit(dose), 0.5)
 
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        age, _, wealth = covariates.T
+        return expit(self._logit(dose) + 1.2 * np.log(age / 33) + 0.4 * wealth)
+
     def _logit(self, distance: Floats) -> Floats:
         return np.asarray(1 - self.effect * (np.log2(1 + distance) - 2.5))

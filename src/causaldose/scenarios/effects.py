@@ -1,6 +1,6 @@
 """Scenarios for the test of no effect, the average slope, sensitivity and subgroups."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -40,6 +40,8 @@ class PredictableDose:
         default=False, kw_only=True, validator=attrs.validators.instance_of(bool)
     )
 
+    effect_varies: ClassVar[bool] = False
+
     def draw(self, n: int, rng: np.random.Generator) -> Sample:
         """The confounder and the noise each have a variance of 1."""
         w = rng.standard_normal((n, self.n_covariates))
@@ -72,6 +74,8 @@ class HiddenConfounder:
     effect: float = attrs.field(default=0.0, validator=options.number())
     outcome_share: float = attrs.field(default=0.0, kw_only=True, validator=options.number(0, 0.99))
     dose_share: float = attrs.field(default=0.0, kw_only=True, validator=options.number(0, 0.99))
+
+    effect_varies: ClassVar[bool] = False
 
     def draw(self, n: int, rng: np.random.Generator) -> Sample:
         """All is linear and normal, so the slope's bias is as large as those shares allow."""
@@ -130,3 +134,10 @@ class Subgroups:
     def curve(self, dose: Floats) -> Floats:
         """theta_0."""
         return np.asarray(self.effect * (np.sin(dose) + 0.15 * dose**2))
+
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        group, first, second = covariates.T
+        place = group / (self.n_subgroups - 1) - 0.5
+        rest = place * (1 + self.difference * dose) + first + 0.5 * second
+        return np.asarray(self.curve(dose) + rest)

@@ -25,9 +25,14 @@ class MissingOutcomes(Additive):
         """The chance of being seen rises with the first covariate, and a little with the dose."""
         w = rng.standard_normal((n, 2))
         dose = 0.4 * w[:, 1] + rng.standard_normal(n)
-        remainder = w[:, 0] * (1 + 0.7 * dose) + 0.5 * w[:, 1] + rng.standard_normal(n)
+        outcome = self.outcome_mean(dose, w) + rng.standard_normal(n)
         observed = rng.random(n) < expit(1.05 + w[:, 0] + 0.3 * dose)
-        return attrs.evolve(self.sample(dose, w, remainder), observed=observed)
+        return Sample(outcome=outcome, dose=dose, covariates=w, observed=observed)
+
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        w = covariates
+        return np.asarray(self.curve(dose) + w[:, 0] * (1 + 0.7 * dose) + 0.5 * w[:, 1])
 
 
 @attrs.frozen
@@ -121,6 +126,11 @@ class Rates:
         """Events in a unit of time."""
         return np.asarray(1.5 * np.exp(0.3 * self.effect * np.sin(dose)))
 
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        w = covariates
+        return np.asarray(self.curve(dose) * np.exp(0.4 * w[:, 0] + 0.3 * w[:, 1] - 0.125))
+
 
 @attrs.frozen
 class FirstEvent:
@@ -155,6 +165,10 @@ class FirstEvent:
         time = np.outer(mass, mass) * -np.expm1(-_YEARS * hazard) / hazard
         return np.asarray(np.exp(self.effect * dose) * np.average(self._hazard(0, w), weights=time))
 
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        return self._hazard(dose, covariates[:, 0])
+
     def _hazard(self, dose: Floats | float, confounder: Floats) -> Floats:
         return np.asarray(0.2 * np.exp(self.effect * dose + 0.8 * confounder))
 
@@ -178,3 +192,7 @@ class Stratified(Additive):
             clusters=clusters,
             strata=strata,
         )
+
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        return np.asarray(self.curve(dose) + covariates[:, 0])

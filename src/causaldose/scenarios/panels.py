@@ -39,6 +39,11 @@ class Panel:
         default="plain", kw_only=True, validator=options.one_of(*get_args(Variant))
     )
 
+    @property
+    def effect_varies(self) -> bool:
+        """Whether the dose's effect on the mean differs between units."""
+        return self.effect != 0 and self.variant in ("binary", "counts")
+
     def draw(self, n: int, rng: np.random.Generator) -> Sample:
         """The trait is in no covariate."""
         sizes = np.full(n, self.rows)

@@ -15,6 +15,8 @@ class Additive:
 
     effect: float = attrs.field(default=0.0, validator=options.number())
 
+    effect_varies: ClassVar[bool | None] = False  # None leaves it to `outcome_mean`
+
     def curve(self, dose: Floats) -> Floats:
         """theta_0."""
         return self.effect * self.oracle_curve(dose)
@@ -37,11 +39,21 @@ class Nonlinear(Additive):
     def draw(self, n: int, rng: np.random.Generator) -> Sample:
         """The confounder explains 38% of the dose's variance and half of the outcome's."""
         w = rng.standard_normal((n, 4))
-        confounder = np.sin(1.5 * w[:, 0]) + (w[:, 1] ** 2 - 1) / 2 + w[:, 0] * w[:, 2] / 2
-        dose = 0.7 * confounder + rng.standard_normal(n)
-        other = (np.abs(w[:, 3]) - np.sqrt(2 / np.pi)) + 0.3 * dose * np.sin(w[:, 0])
+        dose = 0.7 * self._confounder(w) + rng.standard_normal(n)
         noise = (0.5 + 0.4 * np.abs(w[:, 1]) + 0.2 * np.abs(dose)) * rng.standard_normal(n)
-        return self.sample(dose, w, confounder + other + noise)
+        return self.sample(dose, w, self._remainder(dose, w) + noise)
+
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        return self.curve(dose) + self._remainder(dose, covariates)
+
+    @staticmethod
+    def _confounder(w: Floats) -> Floats:
+        return np.asarray(np.sin(1.5 * w[:, 0]) + (w[:, 1] ** 2 - 1) / 2 + w[:, 0] * w[:, 2] / 2)
+
+    def _remainder(self, dose: Floats, w: Floats) -> Floats:
+        other = (np.abs(w[:, 3]) - np.sqrt(2 / np.pi)) + 0.3 * dose * np.sin(w[:, 0])
+        return np.asarray(self._confounder(w) + other)
 
 
 @attrs.frozen
@@ -61,12 +73,18 @@ class Interactions(Additive):
 class BinarySkewed(Additive):
     """A binary outcome and a lognormal dose."""
 
+    effect_varies: ClassVar[None] = None
+
     def draw(self, n: int, rng: np.random.Generator) -> Sample:
         """About 30% have the event."""
         w = rng.standard_normal((n, 3))
         dose = np.exp(0.3 * w[:, 0] + 0.2 * w[:, 1] + 0.7 * rng.standard_normal(n))
-        risk = expit(self._logit(dose, self.effect) + 0.8 * w[:, 0] + 0.6 * w[:, 1])
-        return Sample(outcome=rng.random(n) < risk, dose=dose, covariates=w)
+        return Sample(outcome=rng.random(n) < self.outcome_mean(dose, w), dose=dose, covariates=w)
+
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        w = covariates
+        return expit(self._logit(dose, self.effect) + 0.8 * w[:, 0] + 0.6 * w[:, 1])
 
     def curve(self, dose: Floats) -> Floats:
         """The mean risk."""

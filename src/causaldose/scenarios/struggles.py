@@ -36,15 +36,20 @@ class OutOfReach(Additive):
 
     def draw(self, n: int, rng: np.random.Generator) -> Sample:
         """The harm is frailty times dose, up to 3, less its mean over everyone at that dose."""
+        w = rng.standard_normal((n, 2))
+        dose = rng.exponential(1 / np.exp(0.8 * w[:, 0]))
+        outcome = self.outcome_mean(dose, w) + rng.standard_normal(n)
+        return Sample(outcome=outcome, dose=dose, covariates=w)
+
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
         from scipy.special import ndtr
 
-        w = rng.standard_normal((n, 2))
-        frailty = np.exp(0.8 * w[:, 0])
-        dose = rng.exponential(1 / frailty)
+        frailty = np.exp(0.8 * covariates[:, 0])
         capped_from = np.log(3 / dose) / 0.8
         average = dose * np.exp(0.32) * ndtr(capped_from - 0.8) + 3 * ndtr(-capped_from)
         harm = np.minimum(frailty * dose, 3) - average
-        return self.sample(dose, w, harm + w[:, 1] + rng.standard_normal(n))
+        return np.asarray(self.curve(dose) + harm + covariates[:, 1])
 
 
 @attrs.frozen
@@ -57,8 +62,13 @@ class WeakPositivity(Additive):
         """The covariate explains half of the log dose's variance."""
         w = rng.standard_normal((n, 2))
         dose = np.exp(0.7 * (w[:, 0] + rng.standard_normal(n)))
-        remainder = w[:, 0] * (1 + np.tanh(dose - 1)) + w[:, 1] + rng.standard_normal(n)
-        return self.sample(dose, w, remainder)
+        outcome = self.outcome_mean(dose, w) + rng.standard_normal(n)
+        return Sample(outcome=outcome, dose=dose, covariates=w)
+
+    def outcome_mean(self, dose: Floats, covariates: Floats) -> Floats:
+        """Q_0."""
+        w = covariates
+        return np.asarray(self.curve(dose) + w[:, 0] * (1 + np.tanh(dose - 1)) + w[:, 1])
 
     def oracle_curve(self, dose: Floats) -> Floats:
         """The curve at `effect=1`."""

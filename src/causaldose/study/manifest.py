@@ -1,5 +1,6 @@
 """The record of a study's design, and of what is true in each of its scenarios."""
 
+import functools
 import json
 import math
 import warnings
@@ -17,6 +18,7 @@ from causaldose.study import truth
 from causaldose.study.identity import identify
 from causaldose.study.plan import Arm, Case, Schedule
 from causaldose.study.spec import within
+from causaldose.study.true_values import true_values
 
 STORE_VERSION = 1
 _MEASURES_VERSION = 2  # raise it with what a replicate records, so that no folder mixes two kinds
@@ -24,6 +26,7 @@ _MEASURES_VERSION = 2  # raise it with what a replicate records, so that no fold
 Manifest = dict[str, Any]
 
 _PILOT_ROWS = 10_000
+_TRUTH_ROWS, _TRUTH_CELLS = 200_000, 10_000_000  # the second is for many covariates
 _AXIS_POINTS = 41
 _AXIS_TAIL = 0.005
 _CHANGES_SHOWN = 8
@@ -36,18 +39,26 @@ def make_manifest(plan: Schedule) -> Manifest:
     designs = {label: _design(case) for label, case in plan.cases.items()}
     facts: dict[str, dict[str, Any]] = {}
     for label, case in plan.cases.items():
-        pilots = _pilots(case, max(study.sample_sizes), study.seed)
+        pilots = _pilots(case, max(study.sample_sizes), study.seed, _PILOT_ROWS)
         dose = np.concatenate([pilot.dose for pilot in pilots])
         weights = np.concatenate([pilot.weights for pilot in pilots])
         # This catches a scenario whose code changed while its version did not.
         probes = (pilots[0].outcome, pilots[0].dose, truth.curve(case.scenario, dose))
         designs[label][_TRIAL] = " ".join(f"{np.abs(x).mean():.6g}" for x in probes)
-        facts[label] = {}
+        facts[label], estimands = {}, dict[str, dict[str, Any]]()
+        rows = min(_TRUTH_ROWS, _TRUTH_CELLS // (1 + pilots[0].covariates.shape[1]))
+        draws = functools.partial(_pilots, case, max(study.sample_sizes), study.seed, rows)
         for arm in case.arms:
             with within(f"Method {arm.label!r} on scenario {label!r}"):
                 _check_categorical(arm, pilots[0])
                 kept = truth.analyzed(dose, arm.fit)
                 facts[label][arm.label] = _facts(case, arm, dose[kept], weights[kept], pilots[0])
+                if (asked := arm.estimate) is not None:
+                    key = identify([asked | {"level": None}, arm.fit.get("exposure_range")])
+                    if key not in estimands:
+                        estimands[key] = true_values(case.scenario, arm, draws)
+                    words = {"estimand": asked["estimand"].label, "level": asked["level"]}
+                    facts[label][arm.label]["estimate"] = words | estimands[key]
     return {
         "format_version": STORE_VERSION,
         "title": study.title,
@@ -126,7 +137,7 @@ def _design(case: Case) -> dict[str, Any]:
             "ignore": identify(arm.ignore),
             **{
                 f"{call}.{key}": identify(value)
-                for call in ("fit", "test", "band")
+                for call in ("fit", "test", "band", "estimate")
                 for key, value in (getattr(arm, call) or {}).items()
             },
         }
@@ -135,11 +146,11 @@ def _design(case: Case) -> dict[str, Any]:
     return {"definition": identify(case.scenario), "seed key": case.seed_key, "methods": methods}
 
 
-def _pilots(case: Case, n: int, seed: int) -> list[Sample]:
+def _pilots(case: Case, n: int, seed: int, rows: int) -> list[Sample]:
     """A scenario that fails only now and then may run, and its failures are then counted."""
     pilots, failures = [], []
     with warnings.catch_warnings(action="ignore"):
-        for k in range(math.ceil(_PILOT_ROWS / n)):
+        for k in range(math.ceil(rows / n)):
             try:
                 pilots.append(truth.draw(case.scenario, n, stream(seed, "pilot", case.seed_key, k)))
             except CausalDoseError as error:

@@ -1,8 +1,10 @@
-"""What one replicate's band scores against the truth."""
+"""What one replicate's band or estimate scores against the truth."""
 
 import numpy as np
 
+from causaldose.api.estimates import Estimate
 from causaldose.api.results import Band
+from causaldose.core.errors import OptionError
 from causaldose.numerics.arrays import Floats
 from causaldose.study.store import Record, pack
 
@@ -43,6 +45,22 @@ def of_band(band: Band, true: Floats, observed: Floats, axis: list[float]) -> Re
     if np.isfinite(central := _at(_central(observed), band, width).mean()):
         record["central_width"] = float(central)
     return record
+
+
+def of_estimate(found: Estimate, true: list[float]) -> Record:
+    """Each number's estimate and limits, and whether they hold its true value."""
+    if np.size(found.estimate) != len(true):
+        raise OptionError(
+            f"The estimand gave {np.size(found.estimate)} numbers, and has {len(true)} true values."
+        )
+    record: Record = {"name": list(found.names)}
+    numbers = {"estimate": found.estimate, "std_error": found.std_error}
+    slack = _ROUNDING * np.abs(np.append(true, found.upper)).max()  # for an exact number
+    for kind in ("", "simultaneous_"):
+        lower, upper = (np.atleast_1d(getattr(found, kind + x)) for x in ("lower", "upper"))
+        numbers |= {f"{kind}lower": lower, f"{kind}upper": upper}
+        record[f"{kind}covered"] = ((lower - slack <= true) & (true <= upper + slack)).tolist()
+    return {"estimates": record | {name: np.atleast_1d(x).tolist() for name, x in numbers.items()}}
 
 
 def _central(observed: Floats) -> Floats:

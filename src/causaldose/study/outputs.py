@@ -19,7 +19,7 @@ _FIGURES = tuple(
     for name in ("pvalues-null", "pvalues-alternative", "bands")
     for sheet in ("", "-[2-9]", "-[1-9][0-9]")
 )
-PATTERNS = ("replicates.csv", "summary.csv", "bands.csv", PAGE, *_FIGURES)
+PATTERNS = ("replicates.csv", "summary.csv", "bands.csv", "estimates.csv", PAGE, *_FIGURES)
 
 
 def check_outputs(folder: Path) -> None:
@@ -44,6 +44,10 @@ def write_outputs(result: StudyResult, manifest: Manifest) -> None:
         kinds.PLOT.check(path)
         path.unlink()
 
+    def write_estimates() -> None:
+        if len(result.estimates) or (folder / "estimates.csv").exists():
+            write("estimates.csv", _csv(result.estimates, "%.6g"))
+
     def write_figures() -> None:
         # Those of an earlier run would show other replicates, so each is replaced or removed.
         old = {p.name: partial(remove, p) for pattern in _FIGURES for p in folder.glob(pattern)}
@@ -54,6 +58,7 @@ def write_outputs(result: StudyResult, manifest: Manifest) -> None:
             "the replicates": lambda: write("replicates.csv", _csv(result.replicates)),
             "the summary": lambda: write("summary.csv", _csv(result.summary, "%.6g")),
             "the bands": lambda: write("bands.csv", _csv(result.bands, "%.6g")),
+            "the estimates": write_estimates,
             "the figures": write_figures,
             "the page": lambda: write(PAGE, render_page(result, manifest, figures())),
         }

@@ -7,7 +7,16 @@ from causaldose.report.html import templates
 from causaldose.study.figures import Picture
 from causaldose.study.manifest import Manifest
 from causaldose.study.result import StudyResult
-from causaldose.study.text import BANDS, LABEL_COLUMNS, SUMMARY, WARNINGS, commonest, summary_cells
+from causaldose.study.text import (
+    BANDS,
+    ESTIMANDS,
+    LABEL_COLUMNS,
+    SUMMARY,
+    TRUTHS,
+    WARNINGS,
+    commonest,
+    summary_cells,
+)
 
 _MESSAGES_SHOWN = 10
 _NOTES = {
@@ -22,6 +31,16 @@ _NOTES = {
         "intervals, are averages over the doses. The central width is the mean over the central "
         "95% of the observed doses. A band excludes flat if no flat curve fits inside it: that "
         "share is given for all replicates, and for those with a very small p-value."
+    ),
+    ESTIMANDS: (
+        "The bias is the mean estimate less the truth. Coverage and width are those of each "
+        "number's own interval. Joint coverage is the share of replicates whose simultaneous "
+        "limits hold all of the estimand's numbers."
+    ),
+    TRUTHS: (
+        "Each comes from the scenario: from its true_value, or from the estimand's answer on many "
+        "rows whose outcomes are their true means, by outcome_mean or by the curve. A value that "
+        "needed learners rests on them too, and its error does not count their bias."
     ),
     WARNINGS: (
         "The share of analyses in which causaldose warned, and the share of tests that rejected "
@@ -47,6 +66,7 @@ def render_page(result: StudyResult, manifest: Manifest, figures: list[Picture])
             finished=sorted(set(result.summary["replicates"])),
             failures=result.summary["failures"].sum(),
             levels=sorted(set(result.summary["level"].dropna())),
+            estimate_levels=sorted(set(result.estimates["level"])),
             tested=result.summary["tests"].any(),
             label_columns=LABEL_COLUMNS,
             tables=tables,

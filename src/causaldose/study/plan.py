@@ -11,7 +11,7 @@ import attrs
 
 from causaldose.api.entry import fit
 from causaldose.api.planning import make_plan
-from causaldose.api.questions import SHARED, BandQuestion, TestQuestion
+from causaldose.api.questions import SHARED, BandQuestion, TestQuestion, check_level
 from causaldose.api.recipes import RECIPES, Recipe, given
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.errors import OptionError
@@ -45,6 +45,7 @@ class Arm:
     ignore: tuple[str, ...]
     test: Options | None
     band: Options | None
+    estimate: Options | None
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -60,7 +61,7 @@ class Case:
         """Every component that takes part, with those that they hold."""
         yield from self.scenario.with_parts()
         for arm in self.arms:
-            for options in (arm.fit, arm.test, arm.band):
+            for options in (arm.fit, arm.test, arm.band, arm.estimate):
                 for component in _components(options):
                     yield from component.with_parts()
 
@@ -124,12 +125,19 @@ def _arm(method: MethodSpec, scenario: Component[Any], own: Options, level: floa
     recipe = RECIPES[fitting["recipe"]]
     test = None if method.test is None else _test_options(method.test, recipe, scenario)
     band = None if method.band is None else _band_options(method.band, recipe, scenario, level)
-    for options in (test, band):
+    estimate = None if method.estimate is None else _estimate_options(method.estimate, level)
+    for options in (test, band, estimate):
         if options is not None:
             check_pairing([*_components(fitting), *_components(options)])
     key = identify([fitting, objects, method.ignore])
     return Arm(
-        label=method.label, fit=fitting, fit_key=key, ignore=method.ignore, test=test, band=band
+        label=method.label,
+        fit=fitting,
+        fit_key=key,
+        ignore=method.ignore,
+        test=test,
+        band=band,
+        estimate=estimate,
     )
 
 
@@ -169,6 +177,11 @@ def _band_options(
         name: getattr(band, name) for name in ("roughness", "span") if name in band.asked.uses
     }
     return options | band.asked.used | {"method": band.asked.method}
+
+
+def _estimate_options(asked: Options, level: float) -> Options:
+    estimand = REGISTRY.resolve("estimand", _copied(asked["estimand"]))
+    return asked | {"estimand": estimand, "level": check_level(asked.get("level", level))}
 
 
 def _with_oracle(asked: Options, recipe: Recipe, scenario: Component[Any]) -> Options:

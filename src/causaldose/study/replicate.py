@@ -64,6 +64,9 @@ def run_replicate(plan: Schedule, facts: dict[str, Any], task: Task) -> Record:
             if fitted.error is None and arm.band is not None:
                 axis = facts[case.label][arm.label]["band"]["dose"]
                 steps.append(_attempt("band", _band, fitted.value, arm, case, data.value, axis))
+            if fitted.error is None and arm.estimate is not None:
+                true = facts[case.label][arm.label]["estimate"]["truth"]
+                steps.append(_attempt("estimate", _estimate, fitted.value, arm, true))
         methods[arm.label] = _row(steps)
     return {**task._asdict(), "seed": seed, "methods": methods}
 
@@ -111,13 +114,13 @@ def _row(steps: list[_Step]) -> Record:
     for step in steps:
         if step.name != "draw":
             row[f"{step.name}_seconds"] = round(step.seconds, 5)
-        if step.name in ("test", "band") and step.error is None:
+        if step.name in ("test", "band", "estimate") and step.error is None:
             row |= step.value
     cautioned = {step.name for step in steps if step.cautioned} - {"draw"}
-    if "pvalue" in row or "covered" in row:
+    if row.keys() & {"pvalue", "covered", "estimates"}:
         row["cautioned"] = bool(cautioned)
     if "pvalue" in row:  # one who only tests would never see the band's warning
-        row["test_cautioned"] = bool(cautioned - {"band"})
+        row["test_cautioned"] = bool(cautioned - {"band", "estimate"})
     if errors := [f"{s.name}: {type(s.error).__name__}: {s.error}" for s in steps if s.error]:
         row["errors"] = errors
     if said := [message for step in steps for message in step.warnings]:
@@ -146,3 +149,7 @@ def _band(fitted: Fit, arm: Arm, case: Case, sample: Sample, axis: list[float]) 
         case.scenario, options, band.dose, sample.dose[kept], sample.weights[kept]
     )
     return measures.of_band(band, true, sample.dose[kept], axis)
+
+
+def _estimate(fitted: Fit, arm: Arm, true: list[float]) -> Record:
+    return measures.of_estimate(fitted.estimate(**(arm.estimate or {})), true)

@@ -27,7 +27,8 @@ class StudyResult:
         `statistic`, `pvalue`, `rejected`, `member`, `covered`, `empty_band`, `width`, `roughness`,
         `fit_seconds`, `test_seconds`, `band_seconds`, `failed`, `errors`, `warnings`, `rmse`,
         `pointwise_coverage`, `central_width`, `excludes_flat`, `excludes_flat_if_strong`,
-        `causaldose_warning` and `silent_rejection`.
+        `causaldose_warning` and `silent_rejection`. An estimand adds `estimate_seconds`,
+        `estimate_covered` and, if it is one number, `estimate`, `std_error`, `lower` and `upper`.
     summary
         A row for each `scenario`, `n` and `method`. The counts are `replicates`, `failures`,
         `warned`, `tests`, `bands` and `empty_bands`. The settings are `measure` ("size" or
@@ -38,6 +39,11 @@ class StudyResult:
     bands
         The median band of each, with a row for each `dose`: `target`, `reference`, `truth`,
         `lower`, `estimate`, `upper`, and how many `bands` reach the dose.
+    estimates
+        A row for each number of each method's `estimand`: its `name`, the `level`, how many
+        `estimates` there are, and the `truth_source`. These have a Monte Carlo error in a `_se`
+        column: `truth`, `bias`, `rmse`, `std_error`, `coverage`, `width` and, for several numbers,
+        `simultaneous_coverage` and `simultaneous_width`.
     """
 
     folder: Path
@@ -45,6 +51,13 @@ class StudyResult:
     replicates: "pd.DataFrame" = attrs.field(repr=False)
     summary: "pd.DataFrame" = attrs.field(repr=False)
     bands: "pd.DataFrame" = attrs.field(repr=False)
+    estimates: "pd.DataFrame" = attrs.field(repr=False)
+
+    @estimates.default
+    def _no_estimates(self) -> "pd.DataFrame":
+        from causaldose.study import tables
+
+        return tables.estimate_table({}, {})
 
 
 def load_study(folder: str | os.PathLike[str]) -> StudyResult:
@@ -73,4 +86,5 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResult:
         replicates=replicates,
         summary=tables.summary_table(manifest, cells),
         bands=tables.band_table(manifest, cells),
+        estimates=tables.estimate_table(manifest, cells),
     )

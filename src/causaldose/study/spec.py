@@ -29,7 +29,7 @@ Options = dict[str, Any]
 
 _REQUIRED = ("seed", "replicates", "sample_sizes", "scenarios", "methods")
 _OPTIONAL = ("format_version", "title", "alpha", "level")
-_METHOD_KEYS = ("label", "fit", "test", "band", "true_nuisances", "ignore")
+_METHOD_KEYS = ("label", "fit", "test", "band", "estimate", "true_nuisances", "ignore")
 _SET_BY_STUDY = {
     *("self", "data", "outcome", "exposure", "covariates", "weights", "cluster"),
     *("fixed_effects", "strata", "person_time", "imputation", "frequency_weights", "subset"),
@@ -47,12 +47,13 @@ class ScenarioSpec:
 
 @attrs.frozen(eq=False, kw_only=True)
 class MethodSpec:
-    """The options of one method. `test` or `band` is None where the method has none."""
+    """The options of one method. `test`, `band` or `estimate` is None where the method has none."""
 
     label: str
     fit: Options
     test: Options | None
     band: Options | None
+    estimate: Options | None
     true_nuisances: tuple[str, ...]
     ignore: tuple[str, ...]
 
@@ -150,13 +151,21 @@ def _method(item: object, position: int) -> MethodSpec:
             None if table.get(key) is None else options_of(call, table[key], key, "oracle")
             for key, call in (("test", Fit.test), ("band", Fit.band))
         )
-        if test is None and band is None:
-            raise OptionError("Give it a test, a band or both; test = {} takes the defaults.")
+        estimate = table.get("estimate")
+        if estimate is not None:
+            estimate = options_of(Fit.estimate, estimate, "estimate")
+            if "estimand" not in estimate:
+                raise OptionError('Add an estimand, as in estimate = { estimand = "slope" }.')
+        if test is None and band is None and estimate is None:
+            raise OptionError(
+                "Give it a test, a band or an estimate; test = {} takes the defaults."
+            )
         return MethodSpec(
             label=label,
             fit=options_of(fit, table.get("fit", {}), "fit"),
             test=test,
             band=band,
+            estimate=estimate,
             true_nuisances=_subset(table, "true_nuisances", ("outcome_mean", "density")),
             ignore=_subset(table, "ignore", IGNORABLE),
         )

@@ -1,4 +1,4 @@
-"""From stored records to the table of replicates, the summary and the median bands."""
+"""From stored records to the table of replicates, the summary, the bands and the estimands."""
 
 import math
 from collections.abc import Iterable
@@ -17,6 +17,7 @@ STRONG = 0.002  # a p-value so small that a reader expects the band to agree
 
 CELL = {"scenario": "string", "n": "int64", "method": "string"}
 _TIMES = ("fit_seconds", "test_seconds", "band_seconds")
+_OF_ONE_NUMBER = ("estimate", "std_error", "lower", "upper")
 _REPLICATES = {
     **CELL,
     **dict.fromkeys(("replicate", "seed"), "int64"),
@@ -31,6 +32,8 @@ _REPLICATES = {
     **dict.fromkeys(("rmse", "pointwise_coverage", "central_width"), "float64"),
     **dict.fromkeys(("excludes_flat", "excludes_flat_if_strong"), "boolean"),
     **dict.fromkeys(("causaldose_warning", "silent_rejection"), "boolean"),
+    **dict.fromkeys((*_OF_ONE_NUMBER, "estimate_seconds"), "float64"),
+    "estimate_covered": "boolean",
 }
 _FURTHER = (
     *("bias", "rmse", "pointwise_coverage", "central_width"),
@@ -53,7 +56,19 @@ _BANDS = {
     **dict.fromkeys(("reference", "dose", "truth", "lower", "estimate", "upper"), "float64"),
     "bands": "int64",
 }
-COLUMNS = frozenset({*_REPLICATES, *_SUMMARY, *_BANDS})
+_OF_ESTIMANDS = (
+    *("truth", "bias", "rmse", "std_error", "coverage", "width"),
+    *("simultaneous_coverage", "simultaneous_width"),
+)
+_ESTIMATES = {
+    **CELL,
+    **dict.fromkeys(("estimand", "name"), "string"),
+    "estimates": "int64",
+    "level": "float64",
+    **{name + suffix: "float64" for name in _OF_ESTIMANDS for suffix in ("", "_se")},
+    "truth_source": "string",
+}
+COLUMNS = frozenset({*_REPLICATES, *_SUMMARY, *_BANDS, *_ESTIMATES})
 
 
 def by_cell(manifest: Manifest, records: Iterable[Record]) -> Cells:
@@ -87,6 +102,7 @@ def replicate_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
     rows = [
         {
             **row,
+            **_in_one_row(row.get("estimates")),
             "scenario": scenario,
             "n": n,
             "method": method,
@@ -110,7 +126,8 @@ def summary_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
         rejected, covered, widths, central = (
             _column(cell, key) for key in ("rejected", "covered", "width", "central_width")
         )
-        times = [sum(row.get(key, 0) for key in _TIMES) for row in cell if "errors" not in row]
+        steps = (*_TIMES, "estimate_seconds")
+        times = [sum(row.get(key, 0) for key in steps) for row in cell if "errors" not in row]
         tested, band = facts["null_true"] is not None, facts["band"] or {}
         rows.append(
             {
@@ -163,6 +180,42 @@ def band_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
                 | {"lower": lower, "estimate": estimate, "upper": upper}
             )
     return _frame(rows, _BANDS)
+
+
+def estimate_table(manifest: Manifest, cells: Cells) -> pd.DataFrame:
+    """A row for each number of each estimand. The bias's error counts that of the truth."""
+    rows = []
+    for (scenario, n, method), cell in cells.items():
+        if not (found := _column(cell, "estimates")):
+            continue
+        facts = manifest["facts"][scenario][method]["estimate"]
+        each = {key: np.array([x[key] for x in found]) for key in found[0]}
+        joint = _rate("simultaneous_coverage", [all(x["simultaneous_covered"]) for x in found])
+        for k, (true, doubt) in enumerate(zip(facts["truth"], facts["error"], strict=True)):
+            own = {key: values[:, k] for key, values in each.items()}
+            bias = _mean("bias", (own["estimate"] - true).tolist())
+            if "bias_se" in bias:
+                bias["bias_se"] = math.hypot(bias["bias_se"], doubt)
+            wider = (own["simultaneous_upper"] - own["simultaneous_lower"]).tolist()
+            rows.append(
+                {"scenario": scenario, "n": n, "method": method, "estimates": len(found)}
+                | {"estimand": facts["estimand"], "name": own["name"][0], "level": facts["level"]}
+                | {"truth": true, "truth_se": doubt, "truth_source": facts["source"], **bias}
+                | _rmse((own["estimate"] - true).tolist())
+                | _mean("std_error", own["std_error"].tolist())
+                | _rate("coverage", own["covered"].tolist())
+                | _mean("width", (own["upper"] - own["lower"]).tolist())
+                | (joint | _mean("simultaneous_width", wider) if len(facts["truth"]) > 1 else {})
+            )
+    return _frame(rows, _ESTIMATES)
+
+
+def _in_one_row(found: Record | None) -> Record:
+    """Whether an estimand's limits hold all its numbers, and the number if there is only one."""
+    if found is None:
+        return {}
+    alone = {key: found[key][0] for key in _OF_ONE_NUMBER if len(found[key]) == 1}
+    return alone | {"estimate_covered": all(found["simultaneous_covered"])}
 
 
 def _column(cell: list[Record], key: str) -> list[Any]:

@@ -9,8 +9,9 @@ from causaldose.report.safe import for_terminal
 from causaldose.study.result import StudyResult
 from causaldose.study.tables import STRONG
 
-LABEL_COLUMNS = ("Scenario", "Method")
+LABEL_COLUMNS = ("Scenario", "Method", "Number", "From")
 SUMMARY, BANDS, WARNINGS = "Summary", "Estimates and bands", "Warnings of causaldose"
+ESTIMANDS, TRUTHS = "Estimands", "True values"
 
 Columns = dict[str, list[str]]
 
@@ -21,6 +22,8 @@ def summary_cells(result: StudyResult) -> dict[str, Columns]:
     bands = table[table["excludes_flat"].notna()]
     warned = table[table["warning_rate"].notna() & (table["warning_rate"] > 0).any()]
     measure = table["measure"].fillna("")
+    numbers = result.estimates
+    truths = numbers.drop_duplicates(["scenario", "estimand", "name", "truth"])
     tables = {
         SUMMARY: _labels(table)
         | {
@@ -42,6 +45,22 @@ def summary_cells(result: StudyResult) -> dict[str, Columns]:
             "Excludes flat": _estimates(bands, "excludes_flat"),
             f"If p < {STRONG}": _estimates(bands, "excludes_flat_if_strong"),
         },
+        ESTIMANDS: _labels(numbers)
+        | {
+            "Number": list(numbers["name"]),
+            "Bias": _lengths(numbers, "bias"),
+            "RMSE": _lengths(numbers, "rmse"),
+            "Coverage": _estimates(numbers, "coverage"),
+            "Width": _lengths(numbers, "width"),
+            "Joint coverage": _estimates(numbers, "simultaneous_coverage"),
+            "Joint width": _lengths(numbers, "simultaneous_width"),
+        },
+        TRUTHS: {
+            "Scenario": list(truths["scenario"]),
+            "Number": list(truths["name"]),
+            "Truth": _estimates(truths, "truth", ".4g", ".1g"),
+            "From": list(truths["truth_source"]),
+        },
         WARNINGS: _labels(warned)
         | {
             "Warns": _estimates(warned, "warning_rate"),
@@ -51,7 +70,7 @@ def summary_cells(result: StudyResult) -> dict[str, Columns]:
     return {
         title: {name: cells for name, cells in columns.items() if any(cells)}
         for title, columns in tables.items()
-        if columns["Method"]
+        if columns["Scenario"]
     }
 
 
@@ -67,16 +86,19 @@ def _counts(values: Iterable[int]) -> list[str]:
     return [f"{count:,}" for count in values]
 
 
-def _estimates(table: pd.DataFrame, name: str, digits: str = ".3f") -> list[str]:
+def _estimates(table: pd.DataFrame, name: str, digits: str = ".3f", of_se: str = "") -> list[str]:
     return [
-        "" if pd.isna(x) else f"{x:{digits}}" + ("" if pd.isna(se) else f" ({se:{digits}})")
+        ""
+        if pd.isna(x)
+        else f"{x:{digits}}" + ("" if pd.isna(se) else f" ({se:{of_se or digits}})")
         for x, se in zip(table[name], table[f"{name}_se"], strict=True)
     ]
 
 
 def _lengths(table: pd.DataFrame, name: str) -> list[str]:
     """Estimates in the outcome's units, which three decimals show unless the bands are narrow."""
-    return _estimates(table, name, ".3f" if table["width"].min() >= 0.05 else ".2e")
+    narrowest = table["width"][table["width"] > 0].min()  # an exact number has no width
+    return _estimates(table, name, ".3f" if narrowest >= 0.05 else ".2e")
 
 
 def summary_text(result: StudyResult) -> str:

@@ -21,10 +21,10 @@ from causaldose.testing.common import Check
 from causaldose.testing.verdicts import MARGIN, NotApplicable, only_if, require
 
 _LARGE = 4_000
-_HALVINGS = 16
+_REDRAWS = 20
 # The share of the error's size that influence values may leave unexplained. Right ones leave the
-# learners' second-order error: about 0.2 for a smooth estimand, and more for a quantile.
-_UNEXPLAINED = 0.45
+# learners' second-order error: about 0.2 for a shift, and up to 0.4 for the mean at one dose.
+_UNEXPLAINED = 0.5
 _SIZE_RATIO = 1.25
 _SHRINKAGE = 0.25  # it moves a plug-in estimate by over 5 standard errors
 
@@ -70,21 +70,27 @@ def leaves_its_input_alone(estimand: Component[Any]) -> None:
 
 
 def influence_describes_the_error(estimand: Component[Any]) -> None:
-    """Two halves of a sample differ in their estimates as they do in their mean influence value."""
-    sample, rng = _example(estimand, _LARGE), np.random.default_rng(0)
-    whole = _answer(estimand, sample)
-    found, foretold = np.zeros((2, _HALVINGS, len(whole.allowance)))
-    for k in range(_HALVINGS):
-        for sign, rows in zip((1, -1), np.split(rng.permutation(len(sample)), 2), strict=True):
-            half = sample.take(np.sort(rows))
-            found[k] += sign * _answer(estimand, half).scores.estimate
-            foretold[k] += sign * mean(whole.scores.influence[rows], sample.weights[rows])
+    """When half of the rows are drawn anew, the estimate moves as their influence values say."""
+    half = _LARGE // 2
+    pool, own = _example(estimand, half * (_REDRAWS + 1)), slice(half, None)
+    answers = [
+        _answer(estimand, pool.take(np.append(np.arange(half), k * half + np.arange(half))))
+        for k in range(1, _REDRAWS + 1)
+    ]
+    # Centered, the new half's mean influence value is half of its difference from the other's.
+    found, foretold = (
+        center(np.array(values), np.ones(_REDRAWS))
+        for values in (
+            [x.scores.estimate for x in answers],
+            [mean(x.scores.influence[own], x.sample.weights[own]) for x in answers],
+        )
+    )
     real, claimed, left = (np.linalg.norm(x, axis=0) for x in (found, foretold, found - foretold))
-    for k in np.flatnonzero(np.maximum(real, claimed) > _rounding(whole)).tolist():
+    for k in np.flatnonzero(np.maximum(real, claimed) > _rounding(answers[0])).tolist():
         size, share = np.array([claimed[k], left[k]]) / max(real[k], 1e-9 * claimed[k])
         require(
             1 / _SIZE_RATIO < size < _SIZE_RATIO and share < _UNEXPLAINED,
-            f"For number {k + 1}, over {_HALVINGS} splits, the influence values foretell errors "
+            f"For number {k + 1}, over {_REDRAWS} samples, the influence values foretell errors "
             f"{size:.2f} times the real size, and miss them by {share:.2f} of it. From "
             f"{1 / _SIZE_RATIO:.2f} to {_SIZE_RATIO:.2f}, and up to {_UNEXPLAINED}, would pass.",
             "Give each row's own influence value, not divided by n, with a part for each thing "
