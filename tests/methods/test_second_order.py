@@ -27,7 +27,7 @@ def fit(sample, **options):
 
 def dense(sample):
     """I - K."""
-    return covariate_smoother(sample, undersmoothing=100).residuals(np.eye(len(sample)))
+    return covariate_smoother(sample, undersmoothing=50).residuals(np.eye(len(sample)))
 
 
 def test_the_scores_are_those_of_instrumental_variables_with_dense_matrices():

@@ -28,7 +28,7 @@ class SecondOrder:
         How many polynomials of the dose's rank are corrected.
     undersmoothing
         The kernel's penalty is the one that predicts the dose best, divided by this. Against
-        20, the default removes a quarter of the bias under strong interactions, for 3% more noise.
+        20, the default removes a sixth of the bias under strong interactions. More costs power.
     n_centers
         The most functions that the kernel may have. With 0 the smoother is linear.
     kernel_covariates
@@ -45,7 +45,7 @@ class SecondOrder:
     """
 
     degree: int = attrs.field(default=4, validator=options.count(1, 20))
-    undersmoothing: float = attrs.field(default=100, validator=options.number(0, open_=True))
+    undersmoothing: float = attrs.field(default=50, validator=options.number(0, open_=True))
     n_centers: int = attrs.field(default=200, validator=options.count(0, 5_000))
     kernel_covariates: int = attrs.field(default=12, validator=options.count())
     linear_share: float = attrs.field(default=0.4, validator=_SHARE)
