@@ -46,6 +46,8 @@ class Analysis(AnalysisRecord, Presentable):
         Overlap, balance and the learners' losses.
     average_slope : AverageSlope or None
         The change in the mean outcome for a unit of the dose, if it was asked for.
+    additive : Band or None
+        The band under `Fit.additive`, if it was asked for. Its `details` have `additivity_pvalue`.
     estimates : tuple
         An `Estimate` for each of `estimands`. With `by`, each is followed by its subgroups'.
     sensitivity : Sensitivity or None
@@ -66,6 +68,7 @@ class Analysis(AnalysisRecord, Presentable):
     effect_size: EffectSize
     diagnostics: Diagnostics
     average_slope: AverageSlope | None = None
+    additive: Band | None = None
     estimates: tuple[SubgroupEstimates | Estimate, ...] = ()
     sensitivity: Sensitivity | None = None
     subgroups: SubgroupBands | None = None

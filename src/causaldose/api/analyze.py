@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 
 from causaldose.api import calibration
+from causaldose.api.additive import additive
 from causaldose.api.analysis import Analysis, assemble
 from causaldose.api.estimates import as_estimand, average_slope, estimate
 from causaldose.api.questions import AnalysisQuestions, Options
@@ -39,6 +40,7 @@ class Request:
                 options.get("n_replicates"), questions.test, _alpha(questions)
             )
         _switch(options, "average_slope")
+        _switch(options, "additive")
         for name in ("contrast", "benchmarks"):
             _switch(options, "sensitivity", needed_by=name)
         given = options.get("estimands")
@@ -111,6 +113,14 @@ def analyze(fit: FitState, request: Request, seed: int) -> Analysis:
     if request.n_replicates:
         parts["calibration"] = calibration.calibrate(
             fit, asked.test, request.n_replicates, _alpha(asked), seed, options
+        )
+    if options["additive"] and data.needs_overlap:
+        other = additive(fit, options)._band(asked.band, seed, options)
+        made = other.provenance
+        parts["additive"] = attrs.evolve(
+            other,
+            details=other.details | made.settings["adjustment_details"],
+            provenance=attrs.evolve(made, settings={"additive": True}),
         )
     return assemble(parts, estimates, no_band, settings)
 

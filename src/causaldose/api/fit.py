@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from causaldose.api import calibration, estimates
+from causaldose.api.additive import additive
 from causaldose.api.analysis import Analysis
 from causaldose.api.analyze import Request, analyze
 from causaldose.api.calibration import Calibration
@@ -74,6 +75,7 @@ class Fit(FitState):
             "outcome_learner": plan.outcome_learner,
             "exposure_learner": plan.exposure_learner,
             "folds": plan.folds,
+            "additive": data.additive or None,
             "seed": self.seed,
         }
         return f"Fit({', '.join(f'{k}={v!r}' for k, v in shown.items() if v is not None)})"
@@ -117,6 +119,20 @@ class Fit(FitState):
             copies = columns[name].reshape(sample.n_imputations, -1)[:, order]
             frame[name] += (copies - copies[0]).mean(axis=0)  # exact where they agree
         return frame
+
+    def additive(self, *, n_jobs: int | None = None, progress: bool | None = None) -> "Fit":
+        """The fit under the assumption that the dose has the same effect on everyone.
+
+        Its curve, tests and bands need no overlap, and all its results state the assumption. A fit
+        with fixed effects makes that assumption already, and is returned as it is. `n_jobs` and
+        `progress` are as for `causaldose.fit`.
+
+        Warns
+        -----
+        CausalDoseWarning
+            If the data contradict the assumption.
+        """
+        return additive(self, _options(locals()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load_fit` reopens. It holds the data's rows, and no model or pickle.
@@ -483,6 +499,7 @@ class Fit(FitState):
         by: str | None = None,
         average_slope: bool = False,
         estimands: object = None,
+        additive: bool = False,
         sensitivity: bool = False,
         contrast: Sequence[float | str] | None = None,
         benchmarks: Sequence[str] | None = None,
@@ -500,7 +517,7 @@ class Fit(FitState):
         What needs more fitting is added when asked for. `by` adds the subgroups' bands.
         `average_slope`, `sensitivity` and `calibrate` add the results of those methods, whose
         options follow them. `estimands` adds an `Estimate` for each in a list, and `sensitivity`
-        is then that of the first.
+        is then that of the first. `additive` adds the band of `additive()`, beside the default.
         """
         options = _options(locals())
         request = Request.checked(self._recipe, options)

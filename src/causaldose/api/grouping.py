@@ -160,7 +160,7 @@ def warn_of(fitted: tuple[FittedGroup, ...], sample: Sample) -> None:
 
 def counts_of(one: FittedGroup, data: DataRecord) -> dict[str, Any]:
     """The fields of a subgroup's `GroupCounts`."""
-    sample = one.record.nuisances.sample
+    sample = one.record.given
     return {
         "level": one.group.level,
         "n": len(sample) // sample.n_imputations,

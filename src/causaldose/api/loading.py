@@ -90,7 +90,7 @@ def _document(text: bytes) -> Document:
 
 def _check_whole(analysis: Analysis) -> None:
     groups = analysis.subgroups.groups if analysis.subgroups is not None else ()
-    for band in filter(None, [analysis.band, *(group.band for group in groups)]):
+    for band in filter(None, [analysis.band, analysis.additive, *(group.band for group in groups)]):
         limits = band.lower, band.upper, band.pointwise_lower, band.pointwise_upper
         if any(x is not None and len(x) != len(band.dose) for x in (band.estimate, *limits)):
             raise Damaged("band")

@@ -202,7 +202,8 @@ def _benchmarking_plan(fit: FitState, *, asked: bool) -> Plan | None:
 def _doses(pair: Any, sample: Sample, data: DataRecord) -> tuple[float, float] | None:
     if pair is None:
         return None
-    if refused := sample.designs & {"fixed effects", "missing outcomes"}:
+    refused = sample.designs & {"fixed effects", "missing outcomes"}
+    if refused := refused | ({"the additive curve"} if data.additive else set()):
         raise OptionError(
             f"The sensitivity of a contrast is not available with {min(refused)}. Drop "
             f"{option('contrast')}, for that of the average slope."

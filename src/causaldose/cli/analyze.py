@@ -56,6 +56,9 @@ def analyze(
     average_slope: Annotated[
         bool, flags.switch("--average-slope", "Add the mean change for a unit of the dose.")
     ] = False,
+    additive: Annotated[
+        bool, flags.switch("--additive", "Add the band if the effect is the same for everyone.")
+    ] = False,
     shift: Annotated[
         list[str] | None,
         flag("RULE=X,Y", "Add a shift of every dose: add, multiply, at_most or at_least."),
@@ -98,6 +101,7 @@ def analyze(
         "bootstrap": bootstrap,
         "n_resamples": n_resamples,
         "average_slope": average_slope,
+        "additive": additive,
         "estimands": [*map(values.shift, shift or ()), *values.components(estimands or ())],
         "sensitivity": sensitivity,
         "contrast": values.items("--contrast", contrast) if contrast else None,

@@ -36,6 +36,9 @@ class Nuisances:
         Each row's fold, numbered from 0, shape (n,). With repeats it is that of the first.
     known
         Which of "regression" and "ratio" the user gave as known. Adjustments may only cap those.
+    additive
+        Whether one curve is assumed for everyone, as with fixed effects. The ratio is then no
+        density ratio, and the regression may pass the outcome's bounds.
     details
         What the adjustments report, such as the "cap". An array is only for later adjustments.
     """
@@ -50,7 +53,12 @@ class Nuisances:
     )
     folds: Ints = attrs.field(converter=frozen_ints)
     known: frozenset[str] = frozenset()
+    additive: bool = attrs.field()
     details: Mapping[str, Any] = attrs.field(factory=dict)
+
+    @additive.default
+    def _has_fixed_effects(self) -> bool:
+        return self.sample.fixed_effects is not None
 
     @folds.default
     def _one_fold(self) -> Ints:

@@ -19,6 +19,7 @@ class Plan:
     grid: int | Literal["exact"]
     adjustments: tuple[Component[Adjustment], ...]
     outcome: Component[Any] | None = None
+    additive: bool = False
 
     @property
     def components(self) -> tuple[Component[Any], ...]:

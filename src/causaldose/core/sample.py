@@ -324,6 +324,8 @@ class DataRecord:
         For each of `categorical`, the label that has no column of its own.
     n_missing_outcomes
         Rows analyzed that have no outcome, and for which the others are weighted.
+    additive
+        Whether the user assumed that the dose has the same effect on everyone.
     measure, noun
         The outcome's own words for its mean, as in `Response`, or None for a plain outcome.
     second_cluster, n_second_clusters
@@ -371,6 +373,12 @@ class DataRecord:
     subset: str | None = None
     frequency_weights: str | None = None
     n_table_rows: int | None = None
+    additive: bool = False
+
+    @property
+    def needs_overlap(self) -> bool:
+        """Whether the curve rests on a density ratio, and not on one curve for everyone."""
+        return not (self.additive or self.fixed_effects)
 
     def __attrs_post_init__(self) -> None:
         if self.person_time is not None and self.measure is None:  # as release 0.2.0 saved a rate

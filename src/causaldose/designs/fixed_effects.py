@@ -5,8 +5,8 @@ from a few rows each, so least squares removes them, before and after the learne
 
 1. `changes` takes the levels and the linear covariates out of the dose and the outcome. The
    learners fit what is left, and so find any confounding that is not linear.
-2. `_SplineFit` regresses the outcome on a spline of the dose, with the levels, the covariates and
-   the learners' fits as controls. A density ratio as weights would only cost power.
+2. `_within_spline` regresses the outcome on a spline of the dose, with the levels, the covariates
+   and the learners' fits as controls. A density ratio as weights would only cost power.
 
 Wooldridge (2010), "Econometric Analysis of Cross Section and Panel Data", chapter 10, has the
 within estimator and its clustered variance.
@@ -23,14 +23,14 @@ from causaldose.core.errors import DataError, UnsupportedDesign, warn
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.quantities import Quantities
 from causaldose.core.sample import Sample
-from causaldose.fitting.linear_maps import CheckedMap, LinearMap, freedom_of, through
+from causaldose.designs.spline_fit import SplineFit, spline_basis
+from causaldose.fitting.linear_maps import LinearMap
 from causaldose.fitting.nuisances import FitRecord, fit_nuisances
 from causaldose.fitting.partialling import Partialled, prediction_curves
 from causaldose.fitting.regressions import Regressions
 from causaldose.numerics.arrays import Floats, center, cross_moment, mean, varies_within
-from causaldose.numerics.grid import DoseGrid, choose_doses
+from causaldose.numerics.grid import DoseGrid
 from causaldose.numerics.scales import mid_ranks
-from causaldose.numerics.sobolev import FEW_LEVELS, Curves
 from causaldose.toolkit.within import Within
 
 _DESIGN = "fixed effects"
@@ -80,11 +80,12 @@ class WithinLevels(Regressions):
         learned = fit_nuisances(self._plain(sample if self._plan.is_known else shown))
         if review is not None:
             review(learned)
-        spline = _SplineFit.of(sample, learned.nuisances, self.grid, review is not None)
+        spline = _within_spline(sample, learned.nuisances, self.grid, review is not None)
         self._kept["spline"] = spline
+        family = learned.nuisances.sample.family if sample.family == "gaussian" else sample.family
         return attrs.evolve(
             learned,
-            nuisances=spline.nuisances(sample, learned.nuisances, self.grid),
+            nuisances=spline.nuisances(learned.nuisances.folds, family),
             dose_change=shown.dose,
             raw_regression=None,
             out_of_reach=(),  # the model needs no overlap
@@ -104,25 +105,11 @@ class WithinLevels(Regressions):
         raise UnsupportedDesign(_DESIGN)
 
     def debiased(self, linear_map: LinearMap, **fields: Any) -> Quantities:
-        """The map of the spline, which is linear in the outcomes and so has known weights."""
+        """The map of the spline."""
         if "spline" not in self._kept:  # as after loading
             self.fit(None)
-        spline: _SplineFit = self._kept["spline"]
-        sample, doses, weights = self._given, self.grid.doses, self._given.weights
-        apply = CheckedMap.of(linear_map, sample)
-        level = apply(np.ones_like)
-        terms = np.array([apply(through(doses, x)) for x in spline.on_grid.T])
-        terms -= self.grid.interpolate(spline.on_grid.T)[:, :, None] * level
-        values = np.tensordot(spline.coefficients, terms, 1) + level * sample.outcome[:, None]
-        alpha = spline.pull @ mean(terms, weights)
-        return Quantities(
-            estimate=mean(values, weights),
-            influence=values + alpha * spline.noise[:, None],
-            freedom=freedom_of(alpha, values, spline.noise, sample),
-            weights=alpha + level,
-            residuals=spline.noise,
-            **fields,
-        )
+        spline: SplineFit = self._kept["spline"]
+        return attrs.evolve(spline.mapped(linear_map), **fields)
 
     def partialled(self) -> Partialled:
         """The learners see the changes, and least squares then removes the levels again."""
@@ -135,88 +122,50 @@ class WithinLevels(Regressions):
         return Regressions(given=sample, plan=self._plan, seed=self._seed, run=self._run)
 
 
-@attrs.frozen(eq=False, kw_only=True)
-class _SplineFit:
-    """The regression of the outcome on K functions of the dose, within the levels.
-
-    Attributes
-    ----------
-    on_grid, coefficients
-        The functions, shape (G, K), and their coefficients.
-    pull
-        Each row's weight in each coefficient, shape (n, K).
-    pairs
-        `pair_factor`.
-    honest, noise
-        The residuals, scaled up for use in an estimate and in a variance.
-    """
-
-    on_grid: Floats
-    coefficients: Floats
-    pull: Floats
-    pairs: Floats
-    honest: Floats
-    noise: Floats
-
-    @classmethod
-    def of(cls, sample: Sample, learned: Nuisances, grid: DoseGrid, review: bool) -> "_SplineFit":
-        """Fit it, with the nuisances that were `learned` on the changes as controls."""
-        assert sample.fixed_effects is not None
-        n, weights = len(sample), sample.weights
-        ratio = pair_factor(sample)
-        within = Within.of(sample.fixed_effects, weights * ratio)
-        controls = np.column_stack([sample.covariates, bends(sample), _learned_controls(learned)])
-        controls, is_product = with_products(controls, sample.dose, within)
-        on_grid = _spline(sample, grid)
-        spline = grid.interpolate(on_grid.T).T
-        change = within(sample.dose[:, None])[:, 0]
-        # A level's usual dose is unweighted, as person-time can depend on the outcome.
-        plain = Within.of(sample.fixed_effects, np.ones(n)) if np.ptp(weights) else within
-        usual = center(sample.dose - plain(sample.dose[:, None])[:, 0], weights)
-        columns = np.column_stack([sample.outcome, sample.dose * usual, spline])
-        residuals, rank = within.partial(columns, controls)
-        outcome, uneven, varied = residuals[:, 0], residuals[:, 1], residuals[:, 2:]
-        gram = cross_moment(varied, varied * ratio[:, None], weights)
-        levels, nested = count_levels(sample)
-        freedom = n - levels - rank - len(gram)
-        if freedom < _LEAST_FREEDOM or np.linalg.eigvalsh(gram)[0] < 1e-10:
-            raise DataError(
-                f"Too few changes of {sample.dose_name!r} within the levels of the fixed effects "
-                "link its low and high values, so the curve cannot be estimated. Use fewer fixed "
-                "effects or covariates, merge rare doses, or restrict exposure_range."
-            )
-        # Each row's pull on the spline's coefficients, by the Frisch-Waugh-Lovell theorem.
-        pull = varied * ratio[:, None] @ np.linalg.inv(gram)
-        coefficients = mean(pull * outcome[:, None], weights)
-        residual = outcome - varied @ coefficients
-        uneven = uneven - varied @ mean(pull * uneven[:, None], weights)
-        if review:
-            _review(sample, change, ratio * uneven * residual, is_product)
-        return cls(
-            on_grid=on_grid,
-            coefficients=coefficients,
-            pull=pull,
-            pairs=ratio,
-            # A level's own rows fit its constant, which shrinks their residuals by this share.
-            honest=residual / (1 - levels / n),
-            noise=residual * np.sqrt((n - nested) / freedom),
+def _within_spline(sample: Sample, learned: Nuisances, grid: DoseGrid, review: bool) -> SplineFit:
+    """Fit the spline, with the nuisances that were `learned` on the changes as controls."""
+    assert sample.fixed_effects is not None
+    n, weights = len(sample), sample.weights
+    ratio = pair_factor(sample)
+    within = Within.of(sample.fixed_effects, weights * ratio)
+    controls = np.column_stack([sample.covariates, bends(sample), _learned_controls(learned)])
+    controls, is_product = with_products(controls, sample.dose, within)
+    on_grid = spline_basis(_changing_doses(sample), sample, grid)
+    spline = grid.interpolate(on_grid.T).T
+    change = within(sample.dose[:, None])[:, 0]
+    # A level's usual dose is unweighted, as person-time can depend on the outcome.
+    plain = Within.of(sample.fixed_effects, np.ones(n)) if np.ptp(weights) else within
+    usual = center(sample.dose - plain(sample.dose[:, None])[:, 0], weights)
+    columns = np.column_stack([sample.outcome, sample.dose * usual, spline])
+    residuals, rank = within.partial(columns, controls)
+    outcome, uneven, varied = residuals[:, 0], residuals[:, 1], residuals[:, 2:]
+    gram = cross_moment(varied, varied * ratio[:, None], weights)
+    levels, nested = count_levels(sample)
+    freedom = n - levels - rank - len(gram)
+    if freedom < _LEAST_FREEDOM or np.linalg.eigvalsh(gram)[0] < 1e-10:
+        raise DataError(
+            f"Too few changes of {sample.dose_name!r} within the levels of the fixed effects "
+            "link its low and high values, so the curve cannot be estimated. Use fewer fixed "
+            "effects or covariates, merge rare doses, or restrict exposure_range."
         )
-
-    def nuisances(self, sample: Sample, learned: Nuisances, grid: DoseGrid) -> Nuisances:
-        """The nuisances under which the usual formulas give this regression."""
-        spline, curve = grid.interpolate(self.on_grid.T).T, self.on_grid @ self.coefficients
-        outcome_grid = np.add.outer(sample.outcome - self.honest - grid.interpolate(curve), curve)
-        extra = self.pull * self.noise[:, None] - (self.pairs * self.honest)[:, None] * spline
-        family = learned.sample.family if sample.family == "gaussian" else sample.family
-        return Nuisances(
-            sample=attrs.evolve(sample, family=family),
-            grid=grid,
-            folds=learned.folds,
-            outcome_grid=outcome_grid,
-            ratio=self.pairs,
-            ratio_grid=np.broadcast_to(self.pairs[:, None], outcome_grid.shape),
-            curve_influence=extra @ self.on_grid.T,
-        )
+    # Each row's pull on the spline's coefficients, by the Frisch-Waugh-Lovell theorem.
+    pull = varied * ratio[:, None] @ np.linalg.inv(gram)
+    coefficients = mean(pull * outcome[:, None], weights)
+    residual = outcome - varied @ coefficients
+    uneven = uneven - varied @ mean(pull * uneven[:, None], weights)
+    if review:
+        _review(sample, change, ratio * uneven * residual, is_product)
+    return SplineFit(
+        sample=sample,
+        grid=grid,
+        on_grid=on_grid,
+        coefficients=coefficients,
+        pull=pull,
+        pairs=ratio,
+        # A level's own rows fit its constant, which shrinks their residuals by this share.
+        honest=residual / (1 - levels / n),
+        noise=residual * np.sqrt((n - nested) / freedom),
+    )
 
 
 def _changes_with_effect(sample: Sample) -> Sample:
@@ -312,33 +261,13 @@ def with_products(controls: Floats, dose: Floats, within: Within) -> tuple[Float
     return (controls if is_product else wider), is_product
 
 
-def _spline(sample: Sample, grid: DoseGrid) -> Floats:
-    """Functions on the grid, shape (G, K), that are centered and orthonormal on the rows.
-
-    They span a natural cubic spline, and a jump at a mass point at either end. Only doses that
-    change within a level place knots, as the others could not tell what happens at them.
-    """
-    from scipy.interpolate import CubicSpline
-
+def _changing_doses(sample: Sample) -> Floats:
+    """Only doses that change within a level place knots. The others say nothing of the curve."""
     assert sample.fixed_effects is not None
     changing = np.ones(len(sample), dtype=bool)
     for level in sample.fixed_effects.T:
         changing &= varies_within(level, sample.dose)[level]
-    dose = sample.dose[changing] if changing.sum() > 1 else sample.dose
-    knots, jumps = np.unique(dose), np.array(Curves.default(dose).jumps)
-    if len(knots) > FEW_LEVELS:
-        count = int(np.clip(round(0.8 * len(dose) ** (1 / 3)), 4, 16))
-        knots = choose_doses(knots[~np.isin(knots, jumps)], count)
-    cubic = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-    inside = np.clip(grid.doses, knots[0], knots[-1])
-    values = cubic(inside) + (grid.doses - inside)[:, None] * cubic(inside, 1)
-    values = np.hstack([values, grid.doses[:, None] == jumps])
-    at_rows = grid.interpolate(values.T).T
-    values -= mean(at_rows, sample.weights)
-    at_rows = center(at_rows, sample.weights)
-    variances, vectors = np.linalg.eigh(cross_moment(at_rows, at_rows, sample.weights))
-    kept = variances > 1e-12 * variances[-1]
-    return np.asarray(values @ (vectors[:, kept] / np.sqrt(variances[kept])))
+    return sample.dose[changing] if changing.sum() > 1 else sample.dose
 
 
 def count_levels(sample: Sample) -> tuple[int, int]:

@@ -88,6 +88,8 @@ def stacked(fits: Sequence[FitRecord], sample: Sample, grid: DoseGrid) -> FitRec
             sample,
             outcome=rows([x.sample.outcome for x in parts]),
             weights=rows([x.sample.weights for x in parts]),
+            observed=rows([x.sample.observed for x in parts]),
+            mean_range=parts[0].sample.mean_range,
             family=parts[0].sample.family,
         ),
         grid=grid,
@@ -97,6 +99,7 @@ def stacked(fits: Sequence[FitRecord], sample: Sample, grid: DoseGrid) -> FitRec
         curve_influence=surface("curve_influence"),
         folds=rows([x.folds for x in parts]),
         known=parts[0].known,
+        additive=parts[0].additive,
         details=parts[0].details,
     )
     return attrs.evolve(
@@ -107,6 +110,7 @@ def stacked(fits: Sequence[FitRecord], sample: Sample, grid: DoseGrid) -> FitRec
         dose_change=rows([x.dose_change for x in fits]),
         given_outcome=rows([x.given_outcome for x in fits]),
         given_weights=rows([x.given_weights for x in fits]),
+        given_observed=rows([x.given_observed for x in fits]),
         stores=tuple(store for x in fits for store in x.stores),
         skipped={label: why for x in fits for label, why in x.skipped.items()},
         outcome_library=average_scores([x.outcome_library for x in fits]),

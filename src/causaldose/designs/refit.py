@@ -13,6 +13,7 @@ from causaldose.core.models import fit_folds
 from causaldose.core.plan import Plan
 from causaldose.core.sample import Sample
 from causaldose.core.threads import Runner
+from causaldose.designs.additive import Additive
 from causaldose.designs.fixed_effects import WithinLevels
 from causaldose.designs.imputations import complete_sets, for_each, stacked
 from causaldose.fitting.crossfit import make_grid
@@ -25,7 +26,8 @@ _ALONE = Runner()
 
 def stores_of(sample: Sample, plan: Plan, seed: int, run: Runner) -> tuple[Regressions, ...]:
     """A store for each of the sample's complete data sets. Nothing is fitted yet."""
-    kind = Regressions if sample.fixed_effects is None else WithinLevels
+    kind = Additive if plan.additive else Regressions
+    kind = kind if sample.fixed_effects is None else WithinLevels
     return tuple(kind(given=one, plan=plan, seed=seed, run=run) for one in complete_sets(sample))
 
 
@@ -60,19 +62,26 @@ def refit(
     seed: int,
     run: Runner = _ALONE,
     review: Callable[[FitRecord], None] | None = None,
+    earlier: Sequence[Regressions] = (),
 ) -> FitRecord:
-    """Fit a checked sample. `review` gets the learners' own fit, to warn of what it must."""
+    """Fit a checked sample. `review` gets the learners' own fit, to warn of what it must.
+
+    What the `earlier` stores of the same sample and learners hold is not fitted again.
+    """
 
     def fit(store: Regressions, first: bool) -> FitRecord:
         own = review if first else None
-        if isinstance(store, WithinLevels):
+        if isinstance(store, WithinLevels | Additive):
             return store.fit(own)
         fitting = fit_nuisances(store)
         if own is not None:
             own(fitting)
         return fitting
 
-    fits = for_each(stores_of(sample, plan, seed, run), fit, run)
+    stores = stores_of(sample, plan, seed, run)
+    for store, fitted in zip(stores, earlier, strict=False):
+        store._kept.update(fitted._kept)
+    fits = for_each(stores, fit, run)
     return fits[0] if len(fits) == 1 else stacked(fits, sample, make_grid(sample, plan.grid))
 
 

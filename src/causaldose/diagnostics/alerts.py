@@ -30,16 +30,15 @@ _OTHER_QUESTIONS = (
 
 def review(fitting: FitRecord, record: DataRecord) -> None:
     """Warn of poor overlap, leftover confounding, and a determined outcome."""
-    sample = fitting.nuisances.sample
     # Fixed effects make the model additive, so that no row needs to stand in for another's dose.
-    if sample.fixed_effects is None and (found := poor_overlap(fitting, record)):
+    if not fitting.nuisances.additive and (found := poor_overlap(fitting, record)):
         cause, restriction = found
         warn(
             f"Poor overlap: {cause}. {CURVE_EXTRAPOLATES}, so its band and the tests of its shape "
             f"can be too confident. {restriction} {_OTHER_QUESTIONS}",
             OverlapWarning,
         )
-    if sample.fixed_effects is None and (sign := next(_signs_of_confounding(fitting), None)):
+    if not fitting.nuisances.additive and (sign := next(_signs_of_confounding(fitting), None)):
         warn(
             f"Confounding is left over: {sign}. The p-value and the band can then be far too "
             "confident. Give the learners what you know as derived covariates, such as products "

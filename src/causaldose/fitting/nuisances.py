@@ -8,7 +8,7 @@ import numpy as np
 from causaldose.core.interfaces import LibraryScore
 from causaldose.core.nuisances import Nuisances, reported
 from causaldose.core.response import Exhibit
-from causaldose.core.sample import Sample, described_rows
+from causaldose.core.sample import Bools, Sample, described_rows
 from causaldose.fitting.contracts import run_adjustments
 from causaldose.fitting.crossfit import coded
 from causaldose.fitting.regressions import Regressions
@@ -65,7 +65,7 @@ class FitRecord:
         Pairs of a grid dose and the share of rows whose ratio there was above `LARGE_RATIO`.
     raw_regression
         Each row's regression before the adjustments, shape (n,).
-    given_outcome, given_weights
+    given_outcome, given_weights, given_observed
         The sample's, where the outcome's model replaced them.
     exhibits
         What the outcome's model adds to the diagnostics.
@@ -87,6 +87,7 @@ class FitRecord:
     raw_regression: Floats | None = None
     given_outcome: Floats | None = None
     given_weights: Floats | None = None
+    given_observed: Bools | None = None
     exhibits: tuple[Exhibit, ...] = ()
     stores: tuple[Regressions, ...] = attrs.field(default=(), metadata={"saved": False})
     glimpse: Glimpse | None = attrs.field(default=None, metadata={"saved": False})
@@ -94,7 +95,11 @@ class FitRecord:
     @property
     def given(self) -> Sample:
         """The sample to fit again from."""
-        given = {"outcome": self.given_outcome, "weights": self.given_weights}
+        given = {
+            "outcome": self.given_outcome,
+            "weights": self.given_weights,
+            "observed": self.given_observed,
+        }
         changes: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
         return attrs.evolve(self.nuisances.sample, **changes)
 
@@ -121,9 +126,6 @@ def fit_nuisances(store: Regressions) -> FitRecord:
     model, sample = store._model(), store._modelled_sample()
     ratio, ratio_grid, exposure_library = store._ratio()
     shown, low, span = coded(sample, plan.outcome_learner)
-    folds = np.empty(len(sample), dtype=np.intp)
-    for k, (_, held_out) in enumerate(splits[0]):
-        folds[held_out] = k
     roles = {"regression": plan.outcome_learner, "ratio": plan.exposure_learner}
     learned = Nuisances(
         sample=shown,
@@ -131,7 +133,7 @@ def fit_nuisances(store: Regressions) -> FitRecord:
         outcome_grid=model.regression if (low, span) == (0, 1) else (model.regression - low) / span,
         ratio=ratio,
         ratio_grid=ratio_grid,
-        folds=folds,
+        folds=store._folds(),
         known=frozenset(name for name, learner in roles.items() if learner.pretrained),
         details=model.details,
     )

@@ -114,10 +114,16 @@ def prediction_curves(prediction: Floats, weights: Floats) -> Floats:
     return np.column_stack([unit, np.vander(np.tanh(unit / 2), 5)[:, :3]])
 
 
-def between_rows(sample: Sample, outcome: Floats, dose: Floats, *, mend: bool) -> Partialled:
-    """From each row's expected outcome and dose. Without `mend`, the residuals stay as they are."""
+def between_rows(
+    sample: Sample, outcome: Floats, dose: Floats, *, mend: bool, controls: Floats | None = None
+) -> Partialled:
+    """From each row's expected outcome and dose. Without `mend`, the residuals stay as they are.
+
+    Functions of the dose are projected off `controls`, by default curves of the expected dose.
+    """
     root = np.sqrt(sample.weights)[:, None]
-    controls = np.column_stack([np.ones(len(sample)), prediction_curves(dose, sample.weights)])
+    controls = prediction_curves(dose, sample.weights) if controls is None else controls
+    controls = np.column_stack([np.ones(len(sample)), controls])
     basis, sizes, _ = np.linalg.svd(controls * root, full_matrices=False)
     found = Partialled(
         sample=sample,

@@ -23,7 +23,7 @@ from causaldose.fitting import crossfit, linear_maps, partialling
 from causaldose.fitting.contracts import checked_model
 from causaldose.fitting.linear_maps import LinearMap
 from causaldose.fitting.partialling import Partialled
-from causaldose.numerics.arrays import Floats, frozen_floats
+from causaldose.numerics.arrays import Floats, Ints, frozen_floats
 from causaldose.numerics.grid import DoseGrid
 
 T = TypeVar("T")
@@ -177,7 +177,7 @@ class Regressions:
 
     def on(self, sample: Sample) -> "Regressions":
         """A store for other rows or columns, with the same learners and folds of its own."""
-        plan = attrs.evolve(self._plan, repeats=len(self._splits), outcome=None)
+        plan = attrs.evolve(self._plan, repeats=len(self._splits), outcome=None, additive=False)
         return Regressions(given=sample, plan=plan, seed=self._seed, run=self._run, as_given=True)
 
     def _using(self, run: Runner) -> Self:
@@ -197,6 +197,13 @@ class Regressions:
     @property
     def _splits(self) -> list[tuple[list[Split], list[Split]]]:
         return self._keep("splits", lambda: crossfit.deal(self._given, self._plan, self._seed))
+
+    def _folds(self) -> Ints:
+        """Each row's fold in the first repeat."""
+        folds = np.empty(len(self._given), dtype=np.intp)
+        for k, (_, held_out) in enumerate(self.splits[0]):
+            folds[held_out] = k
+        return folds
 
     @property
     def _outcome(self) -> Component[Any]:

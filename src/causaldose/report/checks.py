@@ -32,7 +32,7 @@ def n_described(diagnostics: DiagnosticsRecord) -> int:
 
 def step(diagnostics: DiagnosticsRecord) -> str:
     """What the balance is measured before and after."""
-    return "adjustment" if diagnostics.provenance.data.fixed_effects else "weighting"
+    return "weighting" if diagnostics.provenance.data.needs_overlap else "adjustment"
 
 
 def _rows_described(diagnostics: DiagnosticsRecord) -> list[str]:
@@ -45,7 +45,7 @@ def _rows_described(diagnostics: DiagnosticsRecord) -> list[str]:
 def of_overlap(diagnostics: DiagnosticsRecord) -> Section:
     """The ratio's distribution, and the effective sample size overall and along the dose."""
     data = diagnostics.provenance.data
-    if data.fixed_effects:
+    if not data.needs_overlap:
         return Section("Overlap", [_effective_size(diagnostics)])
     ratios = [words.number(value) for value in attrs.astuple(diagnostics.ratio)]
     bins = [
@@ -126,8 +126,9 @@ def of_resampling(diagnostics: DiagnosticsRecord) -> Section:
 
 def _effective_size(diagnostics: DiagnosticsRecord) -> str:
     data, n = diagnostics.provenance.data, n_described(diagnostics)
-    if data.fixed_effects:
-        return "With fixed effects the curve comes from a regression, and needs no density ratio."
+    if not data.needs_overlap:
+        how = "With fixed effects the" if data.fixed_effects else "The additive"
+        return f"{how} curve comes from a regression, and needs no density ratio."
     weights = "the density ratio" + " and the sampling weights" * (data.weights is not None)
     if diagnostics.cap is None:
         truncation = "The ratio was not truncated."

@@ -64,11 +64,21 @@ _WITHIN_LEVELS = {
         "assumed to serve them all."
     ),
 }
+_ADDITIVE = {
+    "Positivity": (
+        "The dose varies among rows with like covariates. No one needs to get every dose, because "
+        "the dose is assumed to have the same effect on everyone."
+    ),
+}
 
 
 def assumptions(data: DataRecord) -> dict[str, str]:
     """What a causal reading needs under this design, by name."""
-    return _ASSUMPTIONS | (_WITHIN_LEVELS if data.fixed_effects else {})
+    return (
+        _ASSUMPTIONS
+        | (_WITHIN_LEVELS if data.fixed_effects else {})
+        | (_ADDITIVE if data.additive else {})
+    )
 
 
 def causal_reading(data: DataRecord) -> Section:
@@ -76,6 +86,8 @@ def causal_reading(data: DataRecord) -> Section:
     design = (
         " that the fixed effects do not absorb,"
         if data.fixed_effects
+        else ", the dose has the same effect on everyone,"
+        if data.additive
         else ", every dose is possible whatever the covariates,"
     )
     return Section(

@@ -8,6 +8,7 @@ import attrs
 
 from causaldose.diagnostics.alerts import CURVE_EXTRAPOLATES
 from causaldose.report import (
+    additive,
     band_plot,
     calibration,
     checks,
@@ -85,6 +86,9 @@ def curves(analysis: AnalysisRecord) -> list[Panel]:
         )
         for x in analysis.estimates
     ]
+    if other := analysis.additive:
+        pair = other, analysis.band
+        asked.insert(0, Panel(additive.section(*pair), partial(additive.plot, *pair)))
     return [*_bands(analysis), *asked]
 
 
@@ -116,7 +120,7 @@ def trust(analysis: AnalysisRecord) -> list[Panel]:
         section = calibration.section(rate, analysis.test)
         panels.append(Panel(section, partial(calibration.plot, rate)))
     brief = checks.in_brief(analysis.diagnostics)
-    if analysis.test.null == "no-effect" and not analysis.provenance.data.fixed_effects:
+    if analysis.test.null == "no-effect" and analysis.provenance.data.needs_overlap:
         brief = attrs.evolve(brief, parts=[*brief.parts, _ONLY_THE_CURVE])
     return [*panels, Panel(brief)]
 
@@ -136,7 +140,7 @@ def workings(analysis: AnalysisRecord) -> list[Panel]:
 def of_fit(found: DiagnosticsRecord) -> list[Panel]:
     """The diagnostics that are the same for every test."""
     data = found.provenance.data
-    weighted = not data.fixed_effects
+    weighted = data.needs_overlap
     return [
         *(
             Panel(exhibits.section(x), partial(exhibits.plot, x, data) if x.y_label else None)

@@ -114,6 +114,8 @@ def account(data: DataRecord) -> str:
         parts.append(f"Weighted to make up for {lacking} with no {data.outcome}.")
     if data.n_imputations:
         parts.append(f"Pooled over {count(data.n_imputations, 'imputation')}.")
+    if data.additive:
+        parts.append(f"Assumes that {data.exposure} has the same effect on everyone (additive).")
     return " ".join(parts)
 
 

@@ -141,6 +141,7 @@ class AnalysisRecord:
     effect_size: EffectRecord
     diagnostics: DiagnosticsRecord
     average_slope: SlopeRecord | None = None
+    additive: BandRecord | None = None
     estimates: tuple[EstimateRecord, ...] = ()
     sensitivity: SensitivityRecord | None = None
     subgroups: SubgroupsRecord | None = None

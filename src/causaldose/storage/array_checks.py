@@ -69,6 +69,7 @@ def check_arrays(value: Any, data: DataRecord, where: str) -> None:
         need("raw_ratio", (n,), 0, np.inf)
         need("dose_change", (n,))
         need("given_outcome", (n,))
+        need("given_observed", (n,), 0, 1)
         need("given_weights", (n,), low=float(np.finfo(float).smallest_subnormal))
         need("raw_regression", (n,))
         if any(len(pair) != 2 for pair in value.out_of_reach):

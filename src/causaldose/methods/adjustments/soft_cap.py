@@ -54,7 +54,7 @@ def require_learned(nuisances: Nuisances) -> None:
     """Decline unless both nuisances were learned from covariates, as the correction needs."""
     if nuisances.known:
         raise CannotAdjust(f"the {min(nuisances.known)} was given as known")
-    if nuisances.sample.fixed_effects is not None:
+    if nuisances.additive:
         raise CannotAdjust("the regression on the fixed effects takes its place")
     if not nuisances.sample.covariates.size:
         raise CannotAdjust("there are no covariates")

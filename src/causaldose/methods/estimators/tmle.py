@@ -138,9 +138,12 @@ class Tmle:
         else:
             clever = Clever(nuisances.ratio, ratio_grid, np.ones(len(outcome)))
         low, high = float(outcome.min()), float(outcome.max())
-        if nuisances.sample.fixed_effects is not None and self.bounds not in ("auto", None):
-            raise OptionError("Fixed effects shift the regression past any bounds. Drop tmle's.")
-        if self.bounds is None or nuisances.sample.fixed_effects is not None:
+        if nuisances.additive and self.bounds not in ("auto", None):
+            raise OptionError(
+                "Fixed effects and the additive curve shift the regression past any bounds. "
+                "Drop tmle's."
+            )
+        if self.bounds is None or nuisances.additive:
             return Linear(nuisances, clever, basis)
         if self.bounds == "auto":
             ends = np.count_nonzero(outcome == low), np.count_nonzero(outcome == high)
