@@ -4,6 +4,7 @@ import base64
 import csv
 import html
 import io
+import json
 import re
 
 import attrs
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from support.tables import flowing, quick_fit, table
 
 import causaldose as cd
+from causaldose.plugin import warn
 from causaldose.report import effects, kinds, outline, spreadsheet
 from causaldose.report.html import page
 from causaldose.report.reproduce import python_code
@@ -152,7 +154,7 @@ def test_a_slope_that_disagrees_with_the_test_is_explained(whole, pvalue, lower,
 
 @pytest.mark.parametrize(("null", "leads"), [("flat", True), ("no-effect", False)])
 def test_a_warning_stands_by_what_it_concerns(null, leads):
-    with pytest.warns(cd.OverlapWarning, match="the average slope need no overlap"):
+    with pytest.warns(cd.OverlapWarning, match="needs no overlap"):
         fit = quick_fit(table().assign(a=lambda d: d.a / 4 + d.w1))
     analysis = fit.analyze(null=null, **FEW)
     markup = page(analysis)
@@ -160,6 +162,34 @@ def test_a_warning_stands_by_what_it_concerns(null, leads):
     assert in_order(markup, "Poor overlap", "<img") == leads
     assert ("concerns only that figure" in markup) != leads
     assert "Read the warning at the end" in analysis.summary().split("\n\n")[0]
+
+
+def test_a_warning_is_placed_by_its_subject_and_not_its_text(tmp_path):
+    class Warns:
+        def adjust(self, nuisances, rng):
+            warn("Mind the bend.", cd.OverlapWarning, subject="curve")
+            warn("In the subgroup of methods, this one is new.")
+            return nuisances
+
+    with pytest.warns(cd.CausalDoseWarning):
+        fit = quick_fit(table(), adjustments=[Warns()])
+    fit.analyze(null="no-effect", **FEW).save(tmp_path / "saved.json")
+    analysis = cd.load_result(tmp_path / "saved.json")
+    assert [attrs.astuple(topic) for topic in analysis.provenance.warning_topics] == [
+        ("OverlapWarning", "curve"),
+        ("CausalDoseWarning", "analysis"),
+    ]
+    assert outline.curves(analysis)[0].warnings == ["Mind the bend."]
+
+
+def test_a_result_saved_without_topics_keeps_its_warnings_in_place(whole, tmp_path):
+    curve = "Poor overlap: x. The curve then rests on extrapolation by the outcome model, so."
+    group = f"In the subgroup 'w = 1': {curve}"
+    content = whole.to_dict() | {"warnings": [curve, group, "Other."]}
+    del content["warning_topics"]
+    (tmp_path / "old.json").write_text(json.dumps(content))
+    about = cd.load_result(tmp_path / "old.json").provenance.warnings_about
+    assert [about(x) for x in ("curve", "subgroups", "analysis")] == [[curve], [group], ["Other."]]
 
 
 def test_tiny_ratios_do_not_stretch_the_overlap_plot(whole):

@@ -169,7 +169,7 @@ def estimate(fit: FitState, spec: object, level: float, options: Options) -> Est
             with within(one.group) as said:
                 answers.append(_reviewed(fit._of_group(one), estimand, level, options))
             for message, category in said:
-                warn(message, category)
+                warn(message, category, subject="subgroups")
         if len({len(x.allowance) for x in answers}) > 1:
             raise estimand.broke("must give the same numbers for every subgroup.")
         settings["by"] = by = fitted[0].group.by

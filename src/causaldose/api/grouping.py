@@ -150,7 +150,7 @@ def warn_of(fitted: tuple[FittedGroup, ...], sample: Sample) -> None:
     """Repeat the fits' warnings, and tell of a subgroup that largely gets other doses."""
     for one, shared in zip(fitted, _shared([x.group for x in fitted], sample), strict=True):
         for message, category in one.said:
-            warn(message, category)
+            warn(message, category, subject="subgroups")
         if shared.mean() < _MOSTLY_SHARED:
             warn(
                 f"{_covers(one.group, sample)}, and only {shared.mean():.0%} of its rows have "

@@ -16,7 +16,7 @@ from causaldose.core.hooks import PROJECT
 from causaldose.data.paths import expanded
 from causaldose.numerics.arrays import Floats
 from causaldose.report.document import FORMAT_VERSION
-from causaldose.results.provenance import Provenance
+from causaldose.results.provenance import Provenance, merged
 from causaldose.storage.archive import unpack
 from causaldose.storage.array_checks import check_arrays
 from causaldose.storage.typed_json import Builder, Damaged, format_version
@@ -140,5 +140,5 @@ def _under_this_version(fit: Fit) -> Fit:
         return fit
     note = f"The fit was made by causaldose {then}, and its tests and bands by {now}."
     warn(note)
-    notes = tuple(dict.fromkeys([*made.warnings, note]))
-    return attrs.evolve(fit, provenance=attrs.evolve(made, warnings=notes))
+    later = Provenance(data=made.data, warnings=(note,))
+    return attrs.evolve(fit, provenance=merged([made, later]))

@@ -97,7 +97,7 @@ def bands_by(fit: FitState, question: BandQuestion, seed: int, options: Options)
             with within(one.group) as said:
                 band = fit._of_group(one)._band(question, seed, options)
             for message, category in said:
-                warn(message, category)
+                warn(message, category, subject="subgroups")
             groups.append(_Group(**counts_of(one, fit.provenance.data), band=band))
     by = one.group.by
     provenance = merged([record({"by": by}), attrs.evolve(band.provenance, warnings=())])

@@ -9,6 +9,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Literal
+
+import attrs
+
+Subject = Literal["analysis", "curve", "subgroups"]
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
@@ -51,15 +56,39 @@ class OverlapWarning(CausalDoseWarning):
     """Some doses are very unlikely for some values of the covariates."""
 
 
-def warn(message: str, category: type[CausalDoseWarning] = CausalDoseWarning) -> None:
-    """Issue a warning that points at the user's line, even from inside a plugin."""
+@attrs.frozen
+class Topic:
+    """What a warning is about: its class's name, and the part of the results that it concerns."""
+
+    kind: str = "CausalDoseWarning"
+    subject: Subject = "analysis"
+
+
+class Issued(str):
+    """A recorded warning's text, which carries its `topic` to the provenance."""
+
+    topic: Topic
+
+
+def warn(
+    message: str,
+    category: type[CausalDoseWarning] = CausalDoseWarning,
+    *,
+    subject: Subject = "analysis",
+) -> None:
+    """Issue a warning that points at the user's line, even from inside a plugin.
+
+    `subject` is "curve" or "subgroups" if it concerns only that part of an analysis. The report
+    then shows it there, unless that part is the answer.
+    """
     if _silent.get():
         return
     issued = _issued.get()
     if issued is not None:
         if message in issued:
             return
-        issued.append(message)
+        issued.append(said := Issued(message))
+        said.topic = Topic(category.__name__, subject)
     warnings.warn(message, category, stacklevel=_users_level())
 
 

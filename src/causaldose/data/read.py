@@ -136,7 +136,7 @@ def read_table(
             f"Cannot read {str(file)!r}. It is damaged, or does not fit in memory. Name the "
             "columns that you need in columns=, or save fewer rows."
         ) from None
-    if kept := tuple(note for note in notes if not note.startswith(MIXED_CODES)):
+    if kept := tuple(str(note) for note in notes if not note.startswith(MIXED_CODES)):
         frame.attrs[FILE_WARNINGS] = kept
     return frame
 

@@ -20,7 +20,6 @@ _OUTCOME_EXPLAINED = 0.95  # at 0.96, in the design of Kang and Schafer, the siz
 _CURVED_EXPLAINED, _LINE_IS_WORSE, _DOSE_EXPLAINED = 0.85, 1.5, 0.1
 _FEW_EVENTS = 20
 
-CURVE_EXTRAPOLATES = "The curve then rests on extrapolation by the outcome model"
 _OTHER_QUESTIONS = (
     "Or ask what needs no overlap: the effect of moving each dose a little, by shift(add=...) "
     "(--shift); the average slope; or the test of no effect (null='no-effect'). Drop any covariate "
@@ -34,9 +33,11 @@ def review(fitting: FitRecord, record: DataRecord) -> None:
     if not fitting.nuisances.additive and (found := poor_overlap(fitting, record)):
         cause, restriction = found
         warn(
-            f"Poor overlap: {cause}. {CURVE_EXTRAPOLATES}, so its band and the tests of its shape "
-            f"can be too confident. {restriction} {_OTHER_QUESTIONS}",
+            f"Poor overlap: {cause}. The curve then rests on extrapolation by the outcome model, "
+            "so its band and the tests of its shape can be too confident. "
+            f"{restriction} {_OTHER_QUESTIONS}",
             OverlapWarning,
+            subject="curve",
         )
     if not fitting.nuisances.additive and (sign := next(_signs_of_confounding(fitting), None)):
         warn(

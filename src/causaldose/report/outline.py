@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from causaldose.diagnostics.alerts import CURVE_EXTRAPOLATES
 from causaldose.report import (
     additive,
     band_plot,
@@ -31,7 +30,6 @@ if TYPE_CHECKING:
 
 Draw = Callable[["Axes"], object]
 
-_OF_A_SUBGROUP = "In the subgroup "
 _ONLY_THE_CURVE = (
     "Overlap and balance bear on the curve and its band. The test of no effect and the average "
     "slope compare only rows with like covariates, and use no density ratio."
@@ -94,9 +92,8 @@ def curves(analysis: AnalysisRecord) -> list[Panel]:
 
 def _bands(analysis: AnalysisRecord) -> list[Panel]:
     """The curve and any subgroups' curves, with the one that was tested first."""
-    test, band, warnings = analysis.test, analysis.band, analysis.provenance.warnings
-    of_groups = [x for x in warnings if x.startswith(_OF_A_SUBGROUP)]
-    of_curve = [x for x in warnings if CURVE_EXTRAPOLATES in x and x not in of_groups]
+    test, band, about = analysis.test, analysis.band, analysis.provenance.warnings_about
+    of_groups, of_curve = about("subgroups"), about("curve")
     if band is None:
         section = Section("There is no band", [f"{analysis.no_band} The test is not affected."])
     else:

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 
 from causaldose.core.component import Component
+from causaldose.core.errors import Issued, Subject, Topic
 from causaldose.core.sample import DataRecord
 
 _PACKAGES = (
@@ -50,6 +51,9 @@ class Provenance:
         Those of Python and of the numerical libraries.
     warnings
         What was warned of along the way.
+    warning_topics
+        For each warning, its `kind`, which is the name of its class, and its `subject`:
+        "analysis", "curve" or "subgroups".
     """
 
     data: DataRecord
@@ -58,6 +62,27 @@ class Provenance:
     distributions: dict[str, str | None] = attrs.field(factory=dict)
     versions: dict[str, str] = attrs.field(factory=lambda: dict(_versions()))
     warnings: tuple[str, ...] = ()
+    warning_topics: tuple[Topic, ...] = ()
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.warning_topics) != len(self.warnings):
+            object.__setattr__(self, "warning_topics", tuple(map(_topic, self.warnings)))
+        object.__setattr__(self, "warnings", tuple(map(str, self.warnings)))
+
+    def warnings_about(self, subject: Subject) -> list[str]:
+        """The warnings that have this subject."""
+        pairs = zip(self.warnings, self.warning_topics, strict=True)
+        return [text for text, topic in pairs if topic.subject == subject]
+
+
+def _topic(text: str) -> Topic:
+    """Releases 0.1.0 and 0.2.0 saved only the text, so their own wording has to tell."""
+    if isinstance(text, Issued):
+        return text.topic
+    kind = "OverlapWarning" if "Poor overlap: " in text else "CausalDoseWarning"
+    if text.startswith("In the subgroup "):
+        return Topic(kind, "subgroups")
+    return Topic(kind, "curve" if "The curve then rests on extrapolation" in text else "analysis")
 
 
 def extended(
@@ -93,12 +118,18 @@ def _key(kind: str) -> str | None:
 
 def merged(records: list[Provenance]) -> Provenance:
     """The provenance of several results of one fit, taken together."""
+    topics = {
+        text: topic
+        for record in records
+        for text, topic in zip(record.warnings, record.warning_topics, strict=True)
+    }
     return attrs.evolve(
         records[0],
         settings={k: v for record in records for k, v in record.settings.items()},
         objects=tuple(dict.fromkeys(name for record in records for name in record.objects)),
         distributions={k: v for record in records for k, v in record.distributions.items()},
-        warnings=tuple(dict.fromkeys(text for record in records for text in record.warnings)),
+        warnings=tuple(topics),
+        warning_topics=tuple(topics.values()),
     )
 
 
