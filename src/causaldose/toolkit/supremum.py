@@ -1,4 +1,8 @@
-"""The supremum test (the paper's section 3.2), for any variable and any scores."""
+"""The supremum test (the paper's section 3.2), for any variable and any scores.
+
+The paper is Hudson et al. (2023), "An approach to nonparametric inference on the causal dose
+response function".
+"""
 
 from collections.abc import Callable
 

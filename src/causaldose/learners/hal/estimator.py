@@ -35,6 +35,8 @@ class HighlyAdaptiveLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     The penalty is at the center of the valley of the held-out deviance. That varies less with the
     folds than the lowest point does.
 
+    See Benkeser and van der Laan (2016), "The highly adaptive lasso estimator".
+
     Parameters
     ----------
     family : {'gaussian', 'binomial', 'poisson'}, default 'gaussian'

@@ -1,4 +1,8 @@
-"""The lasso for a generalized linear model, by proximal Newton steps with warm starts."""
+"""The lasso for a generalized linear model, by proximal Newton steps with warm starts.
+
+See Friedman, Hastie and Tibshirani (2010), "Regularization paths for generalized linear models via
+coordinate descent", for the outer loop.
+"""
 
 import numpy as np
 

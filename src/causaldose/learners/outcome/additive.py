@@ -29,6 +29,8 @@ class Glm:
 class Spline:
     """Additive splines, dose x covariate terms and screened pairs, each with its own smoothing.
 
+    For additive models, see Hastie and Tibshirani (1990), "Generalized Additive Models".
+
     Parameters
     ----------
     n_bends

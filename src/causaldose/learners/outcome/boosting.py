@@ -30,6 +30,9 @@ _MANY_ROWS = 50_000
 class LightGbm:
     """Gradient-boosted trees, sized to the data.
 
+    See Friedman (2001), "Greedy function approximation: a gradient boosting machine", and Ke et al.
+    (2017), "LightGBM: a highly efficient gradient boosting decision tree".
+
     Parameters
     ----------
     n_estimators, num_leaves

@@ -15,6 +15,8 @@ class Hal:
     """The highly adaptive lasso: a cross-validated lasso on products of splines.
 
     The parameters are those of `causaldose.HighlyAdaptiveLasso`.
+
+    See Benkeser and van der Laan (2016), "The highly adaptive lasso estimator".
     """
 
     smoothness: int = attrs.field(default=1, validator=options.count(0, 1))

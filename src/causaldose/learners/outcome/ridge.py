@@ -1,4 +1,7 @@
-"""Generalized ridge regression whose penalties, one a group of columns, tune themselves."""
+"""Generalized ridge regression whose penalties, one a group of columns, tune themselves.
+
+The updates are those of MacKay (1992), "Bayesian interpolation".
+"""
 
 from collections.abc import Callable, Iterable
 

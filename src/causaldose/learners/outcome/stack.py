@@ -30,6 +30,8 @@ def _library(specs: object) -> tuple[Component[Any], ...]:
 class OutcomeStack:
     """A Super Learner: the convex combination of a library with the least out-of-fold error.
 
+    See van der Laan, Polley and Hubbard (2007), "Super learner".
+
     Parameters
     ----------
     library

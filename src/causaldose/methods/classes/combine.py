@@ -8,6 +8,8 @@ from causaldose.plugin import Combination, Design, FunctionSpace, OptionError, r
 class Combine:
     """The smallest p-value among several classes, calibrated on shared draws.
 
+    This is the min-p method of Westfall and Young (1993), "Resampling-Based Multiple Testing".
+
     Parameters
     ----------
     *classes

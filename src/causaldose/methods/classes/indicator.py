@@ -12,6 +12,8 @@ from causaldose.plugin import Design, Floats, FunctionSpace, options, quadratic_
 class Indicator:
     """Indicators of dose <= threshold (Westling's test, the paper's comparator).
 
+    See Westling (2021), "Nonparametric tests of the causal null with nondiscrete exposures".
+
     Parameters
     ----------
     norm

@@ -1,4 +1,9 @@
-"""Whether the dose changes anyone's mean outcome."""
+"""Whether the dose changes anyone's mean outcome.
+
+The scores are covariances of residuals, as in Robinson (1988), "Root-N-consistent semiparametric
+regression", and Shah and Peters (2020), "The hardness of conditional independence testing and the
+generalised covariance measure".
+"""
 
 import attrs
 import numpy as np

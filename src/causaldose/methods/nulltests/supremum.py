@@ -22,7 +22,11 @@ from causaldose.plugin import (
 
 @attrs.frozen
 class Supremum:
-    """The largest covariance of the curve, less the null, with a class of functions of the dose."""
+    """The largest covariance of the curve, less the null, with a class of functions of the dose.
+
+    See section 3.2 of Hudson et al. (2023), "An approach to nonparametric inference on the causal
+    dose response function".
+    """
 
     nulls: ClassVar[frozenset[str]] = frozenset(
         {"flat", "linear", "given", "no-effect", "parallel"}
