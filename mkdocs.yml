@@ -12,8 +12,10 @@ nav:
       - files.md
       - designs.md
       - panels.md
+      - questions.md
       - function-classes.md
       - bands.md
+      - shifts.md
       - effects.md
       - diagnostics.md
       - learners.md
