@@ -74,7 +74,7 @@ def fit(
         How many cross-fitting folds, where 1 means none, or a scheme. Default 5.
     repeats
         How many times to cross-fit, averaging the nuisances. More makes the result depend less
-        on the seed. The default, "auto", is 3 where models are cross-fitted on 1,001 to 30,000
+        on the seed. The default, "auto", is 3 where models are cross-fitted on 1,001 to 5,000
         rows, and otherwise 1.
     grid
         The curve averages everyone's predictions at each dose. They are made at about this many

@@ -133,11 +133,14 @@ def _fit_seen(
 
 
 def _repeats(plan: Plan, n: int, n_folds: int) -> int:
-    """Small fits stay quick enough to simulate by the thousand, and large ones to wait for."""
+    """Small fits stay quick enough to simulate by the thousand, and large ones are steady with one.
+
+    In between, one split lets the seed move a band's width by up to a third.
+    """
     if plan.repeats != "auto":
         return plan.repeats
     learns = not (plan.outcome_learner.pretrained and plan.exposure_learner.pretrained)
-    return 3 if learns and n_folds > 1 and 1_000 < n <= 30_000 else 1
+    return 3 if learns and n_folds > 1 and 1_000 < n <= 5_000 else 1
 
 
 def _splits(
