@@ -44,12 +44,13 @@ EXPOSURE = {
     "exposure without trees": [WITHOUT_TREES, "series", "randomized"],
     "exposure by location-scale alone, without trees": [WITHOUT_TREES],
 }
-DEFAULT = ("truncate", "second-order")
+DEFAULT = ("truncate", "soft-cap", "second-order")
 ADJUSTMENTS = {
-    "without the second-order correction": ("truncate",),
-    "without truncation": ("second-order",),
+    "without the second-order correction": ("truncate", "soft-cap"),
+    "without the soft cap": ("truncate", "second-order"),
+    "without truncation": ("soft-cap", "second-order"),
     "tilt and repair in its place": ("truncate", "balance", "repair"),
-    "tilt and repair before it": ("truncate", "balance", "repair", "second-order"),
+    "tilt and repair before it": ("truncate", "balance", "repair", "soft-cap", "second-order"),
 }
 
 

@@ -66,7 +66,8 @@ def sizes(*names: str) -> pd.DataFrame:
 
 def ablation() -> pd.DataFrame:
     """The variants that decided the default adjustments."""
-    table = read("ablation").set_index("variant").iloc[:5, [0, 1, 3, 5]].map("{:.2f}".format)
+    table = read("ablation").set_index("variant").loc[:"tilt and repair before it"]
+    table = table.iloc[:, [0, 1, 3, 5]].map("{:.2f}".format)
     return table.set_axis(["nonlinear", "interactions", "20 weak confounders", "power"], axis=1)
 
 

@@ -64,7 +64,7 @@ def test_worse_overlap_keeps_fewer_rows():
 def test_no_range_is_offered_where_none_helps():
     message = said(predictable(20))
     assert "No exposure_range" in message
-    assert all(other in message for other in ("shift(add=", "null='no-effect'", "average slope"))
+    assert all(other in message for other in ("shift(add=", "null='no-effect'", "additive()"))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -125,7 +125,13 @@ def test_known_nuisances_are_left_alone():
 
 @pytest.mark.parametrize(
     ("n", "options", "repeats"),
-    [(1_000, {}, 1), (1_001, {}, 3), (1_001, {"folds": 1}, 1), (100, {"repeats": 2}, 2)],
+    [
+        (1_000, {}, 1),
+        (1_001, {}, 3),
+        (5_001, {}, 1),
+        (1_001, {"folds": 1}, 1),
+        (100, {"repeats": 2}, 2),
+    ],
 )
 def test_automatic_repeats(n, options, repeats):
     assert cd.fit(**draw("setting-1", n), **LINEAR, **options)._record.repeats == repeats

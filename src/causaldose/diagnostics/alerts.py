@@ -22,8 +22,9 @@ _FEW_EVENTS = 20
 
 _OTHER_QUESTIONS = (
     "Or ask what needs no overlap: the effect of moving each dose a little, by shift(add=...) "
-    "(--shift); the average slope; or the test of no effect (null='no-effect'). Drop any covariate "
-    "that predicts the dose but cannot affect the outcome."
+    "(--shift); the curve if the effect is the same for everyone, by additive() (--additive); the "
+    "average slope; or the test of no effect (null='no-effect'). Drop any covariate that "
+    "predicts the dose but cannot affect the outcome."
 )
 
 

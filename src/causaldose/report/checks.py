@@ -137,6 +137,8 @@ def _effective_size(diagnostics: DiagnosticsRecord) -> str:
     else:
         share = words.number(100 * diagnostics.share_truncated, 2)
         truncation = f"The cap of {words.number(diagnostics.cap)} truncated {share}% of the ratios."
+    if "soft_cap" in diagnostics.provenance.settings.get("adjustment_details", {}):
+        truncation += " The soft cap then shrank the large ones."
     return (
         f"Weighted by {weights}, the effective sample size is {diagnostics.effective_n:,.0f} of "
         f"{n:,} rows ({diagnostics.effective_n / n:.0%}). {truncation}"
