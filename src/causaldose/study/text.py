@@ -9,7 +9,7 @@ from causaldose.report.safe import for_terminal
 from causaldose.study.result import StudyResult
 from causaldose.study.tables import STRONG
 
-LABEL_COLUMNS = ("Scenario", "Method", "Number", "From")
+LABEL_COLUMNS = ("Scenario", "Method", "Estimand", "Number", "From")
 SUMMARY, BANDS, WARNINGS = "Summary", "Estimates and bands", "Warnings of causaldose"
 ESTIMANDS, TRUTHS = "Estimands", "True values"
 
@@ -57,7 +57,8 @@ def summary_cells(result: StudyResult) -> dict[str, Columns]:
         },
         TRUTHS: {
             "Scenario": list(truths["scenario"]),
-            "Number": list(truths["name"]),
+            "Estimand": list(truths["estimand"]),
+            "Number": list(truths["name"].mask(truths["name"] == truths["estimand"], "")),
             "Truth": _estimates(truths, "truth", ".4g", ".1g"),
             "From": list(truths["truth_source"]),
         },
