@@ -167,3 +167,14 @@ def test_dates_as_categories_are_spelled_as_dates():
     days = pd.Series(pd.to_datetime(["2020-01-01", "2020-07-01"] * 200))
     for column in (days, days.astype("category"), days.astype(object), days.dt.date):
         assert run(TABLE.assign(w=column), categorical="w")[1].encoded == ("w=2020-07-01",)
+
+
+@pytest.mark.parametrize("role", ["fixed_effects", "cluster"])
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [("None", "the label 'None'"), ("NA", "the label 'NA'"), ("firm 3.", "'firm 3.' in 2 rows")],
+)
+def test_doubtful_labels_of_groups_are_named(role, label, message):
+    table = TABLE.assign(g=[label if i < 2 else f"firm {i // 10}" for i in ROW])
+    with pytest.warns(CausalDoseWarning, match=f"'g' has {message}"):
+        run(table, **{role: "g"})

@@ -62,18 +62,24 @@ class Calibration(CalibrationRecord, Presentable):
         return context.around(self.provenance, calibration.section(self))
 
 
-def checked_replicates(n_replicates: object, question: TestQuestion, alpha: float) -> int:
-    """Refuse a calibration that no data could make right."""
-    if callable(question.null):
+def check_null(null: object, by: object) -> None:
+    """Refuse a null that outcomes with no effect are no trial of."""
+    if callable(null):
         raise OptionError(
             "Calibration simulates a flat curve, under which a given curve is false. Calibrate "
             "the test of 'flat' instead."
         )
-    if question.by is not None:
+    if by is not None or (isinstance(null, str) and null == "parallel"):
         raise OptionError(
             "Calibration simulates no effect at all, which is no trial of whether curves are "
-            "parallel. Calibrate the test of 'flat' instead."
+            "parallel, so that null cannot be calibrated. Calibrate the test of 'flat' instead, "
+            "for all subgroups together."
         )
+
+
+def checked_replicates(n_replicates: object, question: TestQuestion, alpha: float) -> int:
+    """Refuse a calibration that no data could make right."""
+    check_null(question.null, question.by)
     asked = question.asked
     if "n_resamples" in asked.uses and 1 / (1 + asked.n_resamples) > alpha + 1e-12:
         raise OptionError(

@@ -100,6 +100,8 @@ class Fit(FitState):
             is that of the first; the `regression` and the adjusted density `ratio` at the row's
             own dose; and the `pseudo_outcome`, whose regression on the dose is the curve.
             A missing outcome is NaN, with a ratio of 0. Imputations are averaged.
+            With fixed effects no density is modelled, and `ratio` is no density ratio: it is 1,
+            or with weights the factor that takes a row's weight to that of its pairs.
         """
         import pandas as pd
 
@@ -446,6 +448,7 @@ class Fit(FitState):
         n_replicates: int = calibration.REPLICATES,
         alpha: float = 0.05,
         null: Null = "flat",
+        by: str | None = None,
         method: object = None,
         function_class: object = None,
         estimator: object = None,
@@ -464,7 +467,7 @@ class Fit(FitState):
         ----------
         n_replicates, alpha
             How many sets of outcomes to simulate, and the level at which to test each.
-        null, method, function_class, estimator, bootstrap, n_resamples, rng
+        null, by, method, function_class, estimator, bootstrap, n_resamples, rng
             As for `test`.
         n_jobs, progress
             As for `causaldose.fit`.
@@ -475,6 +478,7 @@ class Fit(FitState):
             If the test rejects too often.
         """
         options = _options(locals())
+        calibration.check_null(null, by)
         question = TestQuestion.checked(self._recipe, options)
         alpha = check_number("alpha", alpha, 0, 1, open_=True)
         count = calibration.checked_replicates(n_replicates, question, alpha)

@@ -26,6 +26,7 @@ from causaldose.core.plan import Plan
 from causaldose.core.progress import progress_bar
 from causaldose.core.sample import DataRecord, Exclusion, Sample
 from causaldose.core.threads import Runner
+from causaldose.data.dates import days_as_text, text_in_days
 from causaldose.data.text import listing, option, quote, to_number
 from causaldose.designs.refit import part_of, refit
 from causaldose.diagnostics.alerts import review, review_events
@@ -84,6 +85,8 @@ def groups_of(by: object, plan: Plan, sample: Sample, data: DataRecord) -> list[
     else:
         distinct, codes = np.unique(values[:, 0], return_inverse=True)
         levels = [int(x) if x.is_integer() else x for x in distinct.tolist()]
+        if name in data.dates:
+            levels = [days_as_text(x) for x in distinct.tolist()]
     differs = np.ptp(codes.reshape(sample.n_imputations, -1), axis=0).any()
     if differs or any(x.name == name for x in data.imputed):
         raise DataError(
@@ -170,9 +173,12 @@ def counts_of(one: FittedGroup, data: DataRecord) -> dict[str, Any]:
 
 
 def level_in(groups: Sequence[G], level: object) -> G:
-    """The subgroup with this level, which may be given as text."""
+    """The subgroup with this level, which may be text. A date may be of any type, or days."""
+    days = text_in_days(str(level))
     for group in groups:
-        if level == group.level or str(level) == str(group.level):
+        own = text_in_days(str(group.level))
+        is_that_date = own is not None and own in (days, level)
+        if is_that_date or level == group.level or str(level) == str(group.level):
             return group
     raise KeyError(f"{level!r} is none of the levels, {listing([str(x.level) for x in groups])}.")
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from causaldose.api.analysis import Analysis
 from causaldose.api.fit import Fit
-from causaldose.core.errors import DataError, warn
+from causaldose.core.errors import DataError, OptionError, warn
+from causaldose.core.files import OutputKind
 from causaldose.core.hooks import PROJECT
 from causaldose.data.paths import expanded
 from causaldose.numerics.arrays import Floats
+from causaldose.report import kinds
 from causaldose.report.document import FORMAT_VERSION
 from causaldose.results.provenance import Provenance, merged
 from causaldose.storage.archive import unpack
@@ -38,7 +40,7 @@ def load_result(path: str | os.PathLike[str]) -> Analysis:
         If the file is absent, damaged, not a saved analysis, or in a newer format.
     """
     file = expanded(path)
-    with _loading(path, "analysis"):
+    with _loading(path, "analysis", kinds.RESULT):
         content = _document(file.read_bytes())
         shared = {Provenance: Builder().build(Provenance, content)}
         builder = Builder(special={get_origin(Floats): _floats}, given=shared)
@@ -48,7 +50,7 @@ def load_result(path: str | os.PathLike[str]) -> Analysis:
 
 
 @contextmanager
-def _loading(path: str | os.PathLike[str], noun: str) -> Iterator[None]:
+def _loading(path: str | os.PathLike[str], noun: str, kind: OutputKind) -> Iterator[None]:
     """Turn whatever goes wrong in the block into a `DataError` that names the file."""
     cause = None
     try:
@@ -66,6 +68,11 @@ def _loading(path: str | os.PathLike[str], noun: str) -> Iterator[None]:
         problem = f"It needs a package that is not installed. {error}"
     except Exception as error:  # json, zipfile, numpy and pandas each fail in ways of their own
         problem, cause = f"It is cut short or damaged ({error!r}). Save the {noun} again.", error
+    if problem.endswith(f"Save the {noun} again."):
+        try:
+            kind.check(expanded(path))
+        except OptionError:
+            problem += " Move this file away first: it may hold data, so it is not overwritten."
     raise DataError(f"Cannot load {os.fspath(path)!r}. {problem}") from cause
 
 
@@ -115,7 +122,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         If another version of causaldose made the fit, since its tests and bands may differ.
     """
     file = expanded(path)
-    with _loading(path, "fit"):
+    with _loading(path, "fit", kinds.FIT):
         fit: Fit = unpack(Fit, file)
         _check_fit(fit)
     return _under_this_version(fit)

@@ -32,6 +32,8 @@ class TestResult(TestRecord, Presentable):
         The most significant member of a class with several.
     null : str
         "flat", "linear", "no-effect", "parallel", or "given" for a function of the dose.
+    description : str or None
+        A plugin's test in its own words: the first paragraph of its docstring.
     details : dict
         What the class and the estimator report, such as kappa or the targeting steps.
     provenance : Provenance
@@ -54,7 +56,8 @@ class TestResult(TestRecord, Presentable):
 
     def _numbers(self) -> dict[str, Any]:
         names = "statistic", "pvalue", "pvalue_error", "n_resamples", "null", "member", "details"
-        return {name: getattr(self, name) for name in names}
+        own = {} if self.description is None else {"description": self.description}
+        return {name: getattr(self, name) for name in names} | own
 
     def _sections(self) -> list[Section]:
         return context.around(self.provenance, verdicts.section(self), test=self)

@@ -160,6 +160,7 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
         "level": level,
         "contrast": None if doses is None else list(doses),
         "benchmarks": [x.covariate for x in benchmarks],
+        **({} if doses is None else {"contrast_method": "spline"}),
     }
     return Sensitivity(
         **fields(bias),

@@ -16,6 +16,7 @@ from causaldose.api.recipes import Recipe
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.core.component import Component, check_pairing
 from causaldose.core.errors import recorded_warnings
+from causaldose.core.hooks import PROJECT
 from causaldose.core.inquiry import Decision, Inquiry, Subgroup
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.plan import Plan
@@ -135,7 +136,14 @@ class FitState:
                 "bootstrap" if question.null == "no-effect" else "estimator"
             ) in question.asked.uses:
                 self._tell(influence.of_test(inquiry, question.null, decision, run))
-        return TestResult(**fields(decision), null=question.null_name, provenance=record(settings))
+        method = question.asked.method
+        assert method is not None
+        return TestResult(
+            **fields(decision),
+            null=question.null_name,
+            description=None if method.distribution == PROJECT else method.description,
+            provenance=record(settings),
+        )
 
     def _band(self, question: BandQuestion, seed: int, options: Options) -> Band:
         sample = self.nuisances.sample

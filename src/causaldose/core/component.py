@@ -52,6 +52,13 @@ class Component(Generic[T]):
         """Whether it is a learner that was given its answer, and learns nothing from the data."""
         return bool(getattr(self.value, "pretrained", False))
 
+    @property
+    def description(self) -> str:
+        """The first paragraph of its class's docstring, or "" if its author wrote none."""
+        kind = type(self.value)
+        text = " ".join((kind.__doc__ or "").strip().partition("\n\n")[0].split())
+        return "" if text.startswith(f"{kind.__name__}(") else text  # as dataclasses make up
+
     def broke(self, problem: str) -> PluginError:
         """The error for a breach of contract, naming the component and who supplied it."""
         origin = f" (from {self.distribution})" if self.distribution else ""

@@ -73,6 +73,9 @@ class Sample:
     stratum_sizes
         Where the rows are a domain of a survey: how many units each row's stratum has in the whole
         design, shape (n,). Otherwise None.
+    auxiliary
+        Whether `outcome` holds other values, such as the dose, that the outcome learner is lent to
+        predict. What the user told the learner about the outcome does not apply then.
     """
 
     outcome: Floats = attrs.field(converter=frozen_floats)
@@ -107,6 +110,7 @@ class Sample:
     stratum_sizes: Ints | None = attrs.field(
         default=None, converter=attrs.converters.optional(frozen_ints)
     )
+    auxiliary: bool = False
 
     @weights.default
     def _equal_weights(self) -> Floats:
@@ -326,6 +330,8 @@ class DataRecord:
         Rows analyzed that have no outcome, and for which the others are weighted.
     additive
         Whether the user assumed that the dose has the same effect on everyone.
+    dates
+        The covariates that were dates, and are days since 1970 began.
     measure, noun
         The outcome's own words for its mean, as in `Response`, or None for a plain outcome.
     second_cluster, n_second_clusters
@@ -366,6 +372,7 @@ class DataRecord:
     imputed: tuple[Imputed, ...] = ()
     n_missing_outcomes: int = 0
     first_levels: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
     measure: str | None = None
     noun: str | None = None
     second_cluster: str | None = None

@@ -225,6 +225,11 @@ def holds_times(column: Column) -> bool:
     return is_date(next(texts, ""))
 
 
+def holds_dates(column: Column) -> bool:
+    """Whether a covariate became days since 1970, rather than categories or a duration."""
+    return not column.categorical and column.values.dtype.kind != "m" and holds_times(column)
+
+
 def _are_dates(levels: Levels) -> bool:
     present = [label for label in levels.labels if fold(label) not in MISSING_MARKS]
     return 2 * sum(map(is_date, present)) > len(present)

@@ -19,6 +19,12 @@ def array_in_days(values: NDArray[Any]) -> Floats:
     return np.asarray(elapsed / np.timedelta64(1, "D"), dtype=float)
 
 
+def days_as_text(days: float) -> str:
+    """The date so many days after 1970 began, with its time in UTC unless that is midnight."""
+    moment = _EPOCH + timedelta(milliseconds=round(days * 86_400_000))
+    return moment.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+
+
 def text_in_days(text: str) -> float | None:
     """Days since 1970 began, in UTC, or None unless `text` is a date with its year first."""
     if (found := _YEAR_FIRST.fullmatch(text)) is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from causaldose.core.errors import DataError
 from causaldose.core.limits import MAX_COLUMNS, MAX_GRID_CELLS, MAX_LEVELS
-from causaldose.data.cells import Levels, is_numeric
+from causaldose.data.cells import Levels, is_numeric, to_levels
 from causaldose.data.column import Column, Mask
 from causaldose.data.strays import find_strays
 from causaldose.data.text import MISSING_MARKS, fold, option, quote
@@ -25,7 +25,7 @@ _MOST_NAMED = 3
 _PROBE = 50  # rows that rule out most columns before a full pass
 
 
-def keep_levels(levels: Levels, rows: Ints | slice) -> Levels:
+def keep_levels(levels: Levels, rows: Ints | Mask | slice) -> Levels:
     """The categories of `rows`, without the levels that none of them has."""
     return without_unused(attrs.evolve(levels, codes=levels.codes[rows]))
 
@@ -67,11 +67,17 @@ def _review_levels(column: Column, levels: Levels) -> Iterator[str]:
             f"The covariate {column} has {n_levels:,} levels, and the limit is {MAX_LEVELS}. "
             f"Merge rare levels. Is it an identifier? {_identifier_advice()}"
         )
-    yield from review_labels(column, levels, "covariate")
+    yield from _review_labels(column, levels, "covariate")
 
 
-def review_labels(column: Column, levels: Levels, role: str) -> Iterator[str]:
-    """Warn of labels that may mean no value, or another label. `levels` has no missing rows."""
+def review_group_labels(columns: Sequence[Column], rows: Mask) -> Iterator[str]:
+    """Warn of doubtful labels of clusters, strata and fixed effects, in rows that all have one."""
+    for column in {x.name: x for x in columns if not is_numeric(x)}.values():
+        yield from _review_labels(column, keep_levels(to_levels(column), rows), "column")
+
+
+def _review_labels(column: Column, levels: Levels, role: str) -> Iterator[str]:
+    """Warn of labels that may mean no value, or another label."""
     if is_numeric(column):
         return
     # Among a covariate's few labels, "None" is an answer. Among units it is str(None).

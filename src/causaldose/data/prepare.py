@@ -13,6 +13,7 @@ from causaldose.core.sample import DataRecord, Imputed, Sample
 from causaldose.core.threads import Runner
 from causaldose.data.cells import (
     Levels,
+    holds_dates,
     holds_times,
     is_numeric,
     to_covariate,
@@ -21,7 +22,14 @@ from causaldose.data.cells import (
 )
 from causaldose.data.column import FILE_WARNINGS, Column, Mask
 from causaldose.data.dropped import review_dropped
-from causaldose.data.encode import encode, encoded_names, keep_levels, review, without_unused
+from causaldose.data.encode import (
+    encode,
+    encoded_names,
+    keep_levels,
+    review,
+    review_group_labels,
+    without_unused,
+)
 from causaldose.data.exclude import RowFilter, parse_range
 from causaldose.data.factors import (
     Factor,
@@ -253,6 +261,8 @@ def _choose_rows(
     )
     notes = list(review_dropped(compared, dropped, row_filter.kept, sampling.groups, advice))
     notes.extend(review_unpooled(given.unpooled))
+    labelled = [given.cluster, given.second_cluster, given.strata, *(x.column for x in factors)]
+    notes.extend(review_group_labels([x for x in labelled if x], row_filter.kept))
     leave_out_singletons(factors, row_filter)
     numbers = [dose, response, *(x for _, x in pairs if not isinstance(x, Levels))]
     if not sampling.ways and (unit := to_cluster_on(factors, row_filter.kept, numbers)):
@@ -349,6 +359,7 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         exposure_label=given.exposure.title,
         covariates=tuple(column.name for column in given.covariates),
         categorical=tuple(x.name for x, values in covariates if isinstance(values, Levels)),
+        dates=tuple(x.name for x in given.covariates if holds_dates(x)),
         encoded=names,
         first_levels=tuple(x.labels[0] for x in used if isinstance(x, Levels)),
         weights=_name(given.weights),

@@ -170,7 +170,7 @@ class Regressions:
         """The outcome and the dose, less what the covariates and any fixed effects predict."""
         cases = self._complete_cases()
         outcome, dose = cases._expected()
-        mend = bool(self._plan.adjustments)
+        mend = any(getattr(x.value, "mends_residuals", False) for x in self._plan.adjustments)
         return self._keep(
             "partialled", lambda: partialling.between_rows(cases.sample, outcome, dose, mend=mend)
         )
@@ -290,6 +290,7 @@ class Regressions:
         role, learner = name.rpartition(" ")[2], self._plan.outcome_learner
         splits = [pair[role == "dose"] for pair in self._splits]
         grid = self.grid if dose == "grid" else None
+        shown = attrs.evolve(shown, auxiliary=role != "outcome")
 
         def by(learner: Component[Any]) -> Floats:
             streams = [stream(self._seed, *name.split(), k) for k in range(len(splits))]

@@ -70,8 +70,8 @@ def _disagreement(analysis: AnalysisRecord) -> Iterator[str]:
         )
     elif rejects and not sloped:
         yield (
-            "The slope's interval holds 0 although the test rejects. The test also sees effects "
-            "that are no trend, such as a rise and a fall."
+            "The slope's interval holds 0 although the test rejects. The slope looks only for a "
+            "trend, and a test may also see other effects, such as a rise and a fall."
         )
 
 
@@ -117,7 +117,8 @@ def trust(analysis: AnalysisRecord) -> list[Panel]:
         section = calibration.section(rate, analysis.test)
         panels.append(Panel(section, partial(calibration.plot, rate)))
     brief = checks.in_brief(analysis.diagnostics)
-    if analysis.test.null == "no-effect" and analysis.provenance.data.needs_overlap:
+    needs_no_ratio = analysis.test.null == "no-effect" and verdicts.is_built_in(analysis.test)
+    if needs_no_ratio and analysis.provenance.data.needs_overlap:
         brief = attrs.evolve(brief, parts=[*brief.parts, _ONLY_THE_CURVE])
     return [*panels, Panel(brief)]
 

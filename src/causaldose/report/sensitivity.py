@@ -29,6 +29,11 @@ def section(found: SensitivityRecord) -> Section:
         if found.robustness_value_interval
         else f"Even without a confounder, {limit} reaches 0.",
     ]
+    if found.contrast is not None:
+        parts.append(
+            "This estimate rests on the default spline. A band by another method, estimator or "
+            "roughness has an estimate of its own."
+        )
     if found.benchmarks:
         rows = [
             [x.covariate, f"{x.outcome_share:.1%}", f"{x.dose_share:.1%}", _range(found, x)]

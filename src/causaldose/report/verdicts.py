@@ -72,7 +72,14 @@ def details(test: TestRecord, *, split: bool) -> Section:
     return Section("The test", [*_workings(test), *[noise] * split])
 
 
+def is_built_in(test: TestRecord) -> bool:
+    """Whether it is known how the test works. Earlier releases saved only the method's name."""
+    label = test.provenance.settings.get("test_method", "supremum")
+    return test.description is None and label.removeprefix("causaldose:").startswith("supremum")
+
+
 def _workings(test: TestRecord) -> list[str]:
     member = f", from the most significant member ({test.member})" if test.member else ""
     statistic = f"The statistic is {words.number(test.statistic, 4)}{member}."
-    return [*filter(None, [_NULLS[test.null].meaning]), statistic]
+    meaning = _NULLS[test.null].meaning if is_built_in(test) else test.description
+    return [*filter(None, [meaning]), statistic]

@@ -20,6 +20,7 @@ from causaldose.results.sensitivity import SensitivityRecord
 @attrs.frozen(eq=False, kw_only=True)
 class TestRecord(Decision):
     null: str
+    description: str | None = attrs.field(default=None, repr=False)
     provenance: Provenance = attrs.field(repr=False)
 
     @property

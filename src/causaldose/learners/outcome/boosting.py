@@ -1,5 +1,6 @@
 """Gradient-boosted trees, by LightGBM."""
 
+import re
 from numbers import Integral
 from typing import Any
 
@@ -22,6 +23,16 @@ from causaldose.plugin import (
 )
 
 _OBJECTIVES = {"gaussian": "regression", "binomial": "binary", "poisson": "poisson"}
+_RANGES = {"gaussian": (-np.inf, np.inf), "binomial": (0, 1), "poisson": (0, np.inf)}
+# LightGBM's names for the objectives that have a link. The others take any number.
+_LOGISTIC = {"binary", "cross_entropy", "xentropy"}
+_LOGARITHMIC = {"poisson", "tweedie", "gamma"}
+_NO_MEAN = re.compile("multiclass.*|softmax|ova|ovr|.*rank.*|xe_?ndcg.*|.*lambda")
+# These say what the outcome is like, and would mislead a model of the dose.
+_OF_THE_OUTCOME = {
+    *("objective", "is_unbalance", "scale_pos_weight", "sigmoid", "reg_sqrt"),
+    *("pos_bagging_fraction", "neg_bagging_fraction", "monotone_constraints"),
+}
 # A trained booster keeps 35 bytes a row. From here, that is worth the time to copy out its trees.
 _MANY_ROWS = 50_000
 
@@ -40,7 +51,9 @@ class LightGbm:
     learning_rate
         Shrinkage of each tree.
     params
-        Any LightGBM parameters or their aliases, as a dict. They override those above.
+        Any LightGBM parameters or their aliases, as a dict. They override those above. The
+        objective, class weights and monotone constraints apply only to models of the outcome, and
+        not where this learner also predicts the dose.
     """
 
     n_estimators: int | None = attrs.field(default=None, validator=options.count(also=[None]))
@@ -62,9 +75,10 @@ class LightGbm:
         ):
             return Constant(level)
         lightgbm = _import_lightgbm()
-        offset, scale = 0.0, level if sample.family == "poisson" else 1.0
-        if sample.family == "gaussian":
-            offset, scale = level, float(spread(outcome, weights))
+        own = _by_main_name(self.params)
+        if sample.auxiliary:
+            own = {name: value for name, value in own.items() if name not in _OF_THE_OUTCOME}
+        offset, scale = _units(own.get("objective", _OBJECTIVES[sample.family]), sample, level)
         params = {
             "objective": _OBJECTIVES[sample.family],
             "learning_rate": self.learning_rate,
@@ -79,11 +93,11 @@ class LightGbm:
             "force_col_wise": True,
             "verbosity": -1,
             "metric": "None",
-            **_by_main_name(self.params),
+            **own,
         }
         n_trees = params.pop("num_iterations", self.n_estimators)
         # `params` can change what a tree means, as linear leaves do. Then only LightGBM reads them.
-        kind = _Model if self.params else _PlainModel
+        kind = _Model if own else _PlainModel
         low, span = float(sample.dose.min()), float(np.ptp(sample.dose)) or 1.0
         model = kind(None, low, span, offset, scale, sample.family)
         features = model.features(sample.dose, sample.covariates)
@@ -114,7 +128,7 @@ class _Model:
 
     def predict(self, dose: Floats, covariates: Floats) -> Floats:
         predictions = self.booster.predict(self.features(dose, covariates), num_threads=1)
-        return np.asarray(self.offset + self.scale * predictions)
+        return np.asarray(np.clip(self.offset + self.scale * predictions, *_RANGES[self.family]))
 
 
 @attrs.frozen(eq=False)
@@ -122,6 +136,27 @@ class _PlainModel(_Model):
     def predict_grid(self, doses: Floats, covariates: Floats) -> Floats:
         linear = Trees.parse(self.booster.model_to_string()).on_grid(self.steps(doses), covariates)
         return self.offset + self.scale * inverse_link(linear, self.family)
+
+
+def _units(objective: object, sample: Sample, level: float) -> tuple[float, float]:
+    """The offset and scale that standardize the outcome, and keep it in the objective's range."""
+    outcome, name = sample.outcome, str(objective).lower()
+    if name == "binary":
+        suits, needs = np.isin(outcome, (0, 1)).all(), "only 0 and 1"
+    elif name in _LOGISTIC:
+        suits, needs = outcome.min() >= 0 and outcome.max() <= 1, "values from 0 to 1"
+    elif name == "gamma":
+        suits, needs = outcome.min() > 0, "positive values"
+    elif name in _LOGARITHMIC:
+        suits, needs = outcome.min() >= 0, "values of 0 or more"
+    else:
+        return level, float(spread(outcome, sample.weights))
+    if not suits:
+        raise OptionError(
+            f"LightGBM's objective {objective!r} needs {needs}, but its values run from "
+            f"{outcome.min():.4g} to {outcome.max():.4g}. Choose another, or leave it out."
+        )
+    return 0.0, level if name in _LOGARITHMIC else 1.0
 
 
 def _by_main_name(params: dict[str, Any] | None) -> dict[str, Any]:
@@ -138,6 +173,8 @@ def _by_main_name(params: dict[str, Any] | None) -> dict[str, Any]:
             raise OptionError(f"{other!r} and {key!r} are one LightGBM parameter. Give only one.")
         if main[key] == "num_iterations" and not (isinstance(value, Integral) and int(value) > 0):
             raise OptionError(f"{key} must be a positive whole number, not {value!r}.")
+        if main[key] == "objective" and _NO_MEAN.fullmatch(str(value).lower()):
+            raise OptionError(f"The objective {value!r} predicts no mean. Leave it out.")
         if main[key] == "early_stopping_round" and value:
             raise OptionError(f"{key} needs held-out rows, and there are none. Set n_estimators.")
     return {name: params[key] for name, key in given.items()}

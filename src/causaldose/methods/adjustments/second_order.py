@@ -7,6 +7,8 @@ that K misses too. Those weights serve as instruments for a few polynomials of t
 restores their scale.
 """
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 
@@ -21,6 +23,9 @@ _SHARE = options.number(0, 1, open_=True)
 @attrs.frozen(kw_only=True)
 class SecondOrder:
     """Remove from the residuals the confounding that both models left, by a smoother.
+
+    The parameters are for the curve. The average slope and the test of no effect get the same
+    step with the defaults of `covariate_smoother`.
 
     Parameters
     ----------
@@ -43,6 +48,8 @@ class SecondOrder:
     (2017), "Semiparametric efficient empirical higher order influence function estimators", with
     a ridge in place of their projection. `covariate_smoother` gives the other defaults' reasons.
     """
+
+    mends_residuals: ClassVar[bool] = True  # those of the slope and the test of no effect too
 
     degree: int = attrs.field(default=4, validator=options.count(1, 20))
     undersmoothing: float = attrs.field(default=50, validator=options.number(0, open_=True))
