@@ -58,10 +58,23 @@ def binary_data(n: int) -> dict[str, Any]:
     return data | {"outcome": data["outcome"] > 0.5}
 
 
+def censored_data(n: int, *, binary: bool = False) -> dict[str, Any]:
+    """The same rows as times, of which 35% are censored. `binary` counts those as survivors."""
+    data, rng = wide_data(n), np.random.default_rng(1)
+    time = rng.exponential(np.exp(0.7 - 0.5 * data["outcome"]))
+    lost = rng.exponential(np.exp(0.4 - 0.3 * data["exposure"] - 0.3 * data["covariates"][:, 0]))
+    if binary:
+        return data | {"outcome": time <= np.minimum(lost, 1)}
+    outcome = cd.TimeToEvent(time=np.minimum(time, lost), event=time <= lost, horizon=1)
+    return data | {"outcome": outcome}
+
+
 DATA: dict[str, Callable[[int], dict[str, Any]]] = {
     "paper": paper_data,
     "wide": wide_data,
     "binary": binary_data,
+    "censored": censored_data,
+    "censored as binary": functools.partial(censored_data, binary=True),
     "weights": lambda n: wide_data(n) | {"weights": np.random.default_rng(1).uniform(0.3, 3, n)},
     "clusters": lambda n: wide_data(n) | {"cluster": np.arange(n) // 5},
     "panel": lambda n: wide_data(n) | {"fixed_effects": np.arange(n) // 5},

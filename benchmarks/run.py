@@ -129,6 +129,18 @@ def designs(run: Run) -> Rows:
             yield [f"{n:,}", seconds(plain), *(f"{other / plain:.2f}" for other in others)]
 
 
+def censored(run: Run) -> Rows:
+    """A default fit, test and band of a time to event, beside a binary outcome on the same rows."""
+    yield ["Rows", "Time to event", "Binary", "Ratio", "Peak memory"]
+    with Worker() as worker:
+        runs = [partial(worker, "analysis", x) for x in ("censored", "censored as binary")]
+        in_turn(1, [partial(each, WARM) for each in runs])
+        for n, rounds in ((run.rows(1_000), 7), (run.rows(100_000), 1)):
+            found = in_turn(run.rounds(rounds), [partial(each, n) for each in runs])
+            ours, binary = (figures["total"] for figures in found)
+            yield [f"{n:,}", seconds(ours), seconds(binary), ratio(ours, binary), memory(found[0])]
+
+
 def comparators(run: Run) -> Rows:
     """Our test and band beside the comparator plugin's, each given the same default fit."""
     yield ["Rows", "Fit", "Test", "`drdr` test", "Band", "`local-linear` band"]
@@ -217,7 +229,7 @@ def hal(run: Run) -> Rows:
 CASES: dict[str, Callable[[Run], Rows]] = {
     case.__name__: case
     for group in (
-        (small, large, million, bootstraps, csv, designs),
+        (small, large, million, bootstraps, csv, designs, censored),
         (comparators, doubleml, shortcuts, components, paper, hal),
     )
     for case in group

@@ -69,7 +69,7 @@ def with_effect(name, effect):
     [
         n
         for n in SCENARIOS
-        if not n.startswith(("setting", "paper", "panel", "missing-c", "missing-s"))
+        if not n.startswith(("setting", "paper", "panel", "missing-c", "missing-s", "censored"))
     ],
 )
 def test_curves_equal_the_adjusted_mean_outcome(name):

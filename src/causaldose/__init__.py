@@ -26,6 +26,7 @@ from causaldose.core.registry import REGISTRY as _REGISTRY
 from causaldose.core.registry import register
 from causaldose.learners.known import KnownDensity, KnownOutcome, KnownRatio
 from causaldose.methods.classes.sobolev import oracle_kappa
+from causaldose.outcomes.time_to_event.outcome import TimeToEvent
 
 if TYPE_CHECKING:
     from causaldose.data.read import read_table
@@ -55,6 +56,7 @@ __all__ = [
     "SubgroupBands",
     "SubgroupEstimates",
     "TestResult",
+    "TimeToEvent",
     "fit",
     "load_fit",
     "load_result",

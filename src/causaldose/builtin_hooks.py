@@ -34,8 +34,10 @@ from causaldose.methods.folds import DoubleFolds, KFold, NoFolds
 from causaldose.methods.nulltests.supremum import Supremum
 from causaldose.outcomes.plain import Plain
 from causaldose.outcomes.rate import Rate
+from causaldose.outcomes.time_to_event.outcome import TimeToEvent
 from causaldose.plugin import hookimpl
 from causaldose.scenarios import (
+    censored,
     designs,
     effects,
     incomplete,
@@ -121,7 +123,7 @@ def causaldose_estimands() -> Factories:
 
 @hookimpl
 def causaldose_outcomes() -> Factories:
-    return {"plain": Plain, "rate": Rate}
+    return {"plain": Plain, "rate": Rate, "time-to-event": TimeToEvent}
 
 
 @hookimpl
@@ -154,6 +156,7 @@ def causaldose_scenarios() -> Factories:
         "missing-survey": incomplete.MissingSurvey,
         "rates": incomplete.Rates,
         "first-event": incomplete.FirstEvent,
+        "censored": censored.Censored,
         "stratified": incomplete.Stratified,
         "predictable-dose": effects.PredictableDose,
         "hidden-confounder": effects.HiddenConfounder,

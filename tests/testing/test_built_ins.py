@@ -18,6 +18,7 @@ ON_PURPOSE = {
 }
 INSTEAD = {
     "shift": "shift(add=0.5)",
+    "time-to-event": "time-to-event(horizon=5, entry='entry')",
     "combine": "combine('sobolev', 'indicator')",
     "kernel": "kernel('spline')",  # its default regression, hal, is checked itself, and is slow
 }
@@ -37,6 +38,7 @@ SLOW = [
     ("band", "inversion"),
     ("estimand", "slope"),
     ("estimand", INSTEAD["shift"]),
+    ("outcome", INSTEAD["time-to-event"]),
     ("estimator", "tmle"),
     ("function-class", INSTEAD["combine"]),
     *(("outcome-learner", name) for name in ("hal", "stack")),

@@ -11,7 +11,10 @@ IGNORABLE = ("weights", "clusters", "fixed_effects", "strata", "person_time")
 
 
 def arguments_of(sample: Sample, ignore: Collection[str] = ()) -> dict[str, Any]:
-    """For the family "poisson" the outcome is a rate, and the weights are its person-time."""
+    """For the family "poisson" the outcome is a rate, and the weights are its person-time.
+
+    Any `columns` are the table, for an outcome that the scenario's `fit_options` name instead.
+    """
     outcome, weights, time = sample.outcome, sample.weights, None
     if sample.observed is not None:
         outcome = np.where(sample.observed, outcome, np.nan)
@@ -35,4 +38,5 @@ def arguments_of(sample: Sample, ignore: Collection[str] = ()) -> dict[str, Any]
         "cluster": told.pop("clusters"),
         "imputation": None if sample.imputations is None else sample.imputations + 1,
         **told,
+        **({"data": dict(sample.columns)} if sample.columns else {}),
     }

@@ -18,10 +18,12 @@ from causaldose.core.errors import OptionError, recorded_warnings, warn
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.options import check_number
 from causaldose.core.plan import Plan
+from causaldose.core.response import Modelled
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.core.threads import Runner
 from causaldose.data.text import option
 from causaldose.designs.refit import refit, stores_of
+from causaldose.fitting.regressions import Regressions
 from causaldose.inference.estimates import Pooled, run_estimand
 from causaldose.methods.bands.smoothness import TOO_FEW_LEVELS
 from causaldose.numerics.arrays import Floats, center, cross_moment
@@ -119,6 +121,10 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
 
     def without(plan: Plan, name: str) -> Benchmark:
         short = _without(sample, columns_of(data)[name])
+        if plan.outcome is not None:
+            own = fit.nuisances.sample
+            short = attrs.evolve(short, weights=own.weights, columns={"held": own.outcome})
+            plan = attrs.evolve(plan, outcome=attrs.evolve(plan.outcome, value=_Held()))
         if doses is None:
             stores = stores_of(
                 short, attrs.evolve(plan, repeats=fit._record.repeats), fit.seed, Runner()
@@ -173,6 +179,15 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
         benchmarks=tuple(sorted(benchmarks, key=lambda x: -x.outcome_share * x.dose_share)),
         provenance=record(settings),
     )
+
+
+class _Held:
+    """Regresses the fit's own pseudo-outcome. A new one would have other noise to explain."""
+
+    def model(self, regressions: Regressions) -> Modelled:
+        held = regressions.sample.columns["held"]
+        regression = regressions.regress(held, dose="grid", name="outcome")
+        return Modelled(regression=regression, outcome=held)
 
 
 def _boundable(estimand: Component[Any], pooled: Pooled) -> Pooled:

@@ -123,7 +123,7 @@ class Scenario(Protocol):
     `outcome_mean(dose, covariates)` and `density(dose, covariates)`, the true nuisances;
     `effect_varies`, whether the dose's effect differs between people; `true_value(estimand)`, an
     estimand's numbers or None; and `fit_options`, a dict of options for `fit`, such as a learner
-    that is wrong on purpose.
+    that is wrong on purpose, or an `outcome` that finds its columns in `Sample.columns`.
     """
 
     def draw(self, n: int, rng: np.random.Generator) -> Sample:

@@ -36,10 +36,12 @@ def impute(
     clusters: Ints | None,
     seed: int,
     run: Runner,
+    further: Sequence[Floats] = (),
 ) -> list[Floats | Levels]:
     """The covariates, completed several times over and stacked. Outcomes may be missing too.
 
-    With person-time, the outcome is a rate and the weights include the time.
+    With person-time, the outcome is a rate and the weights include the time. `further` holds
+    the outcome's other columns, without which the imputations would lose their tie to it.
     """
     units = np.arange(len(dose)) if clusters is None else by_first_appearance(clusters)
     follow_up = []
@@ -50,7 +52,7 @@ def impute(
         outcome = (outcome - mean(outcome[seen], weights[seen])) * time
         logs, follow_up = np.log(weights / time), [time]
         weights = np.exp((logs - logs.mean()).round(10))  # so that equal weights stay equal
-    helpers = [outcome, np.isnan(outcome) * 1.0, np.log(weights), *follow_up]
+    helpers = [outcome, np.isnan(outcome) * 1.0, np.log(weights), *follow_up, *further]
     if clusters is not None:
         helpers += [_unit_means(x, units) for x in (dose, outcome)]
     helpers = [x for x in helpers if np.nanmax(x) - np.nanmin(x) > 1e-12 * np.nanmax(np.abs(x))]

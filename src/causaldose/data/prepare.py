@@ -416,6 +416,7 @@ def _with_imputations(sample: Sample, table: _Table, seed: int, run: Runner) -> 
         clusters=None if table.sampling.groups is None else sample.units[one],
         seed=seed,
         run=run,
+        further=[x[one] for name, x in sample.columns.items() if name != "person_time"],
     )
     return attrs.evolve(sample, covariates=encode(completed, np.arange(len(sample))))
 

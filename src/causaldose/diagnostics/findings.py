@@ -74,7 +74,7 @@ def diagnose(fitting: FitRecord, plan: Plan) -> Findings:
             ),
         ),
         outcome_variance=float(spread(sample.outcome, weights)) ** 2,
-        dose_by_outcome=by_outcome(sample),
+        dose_by_outcome=by_outcome(fitting.given),
     )
 
 

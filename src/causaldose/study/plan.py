@@ -88,7 +88,8 @@ class Schedule:
 def _case(spec: ScenarioSpec, study: Study) -> Case:
     with within(f"Scenario {spec.label!r}"):
         scenario = REGISTRY.resolve("scenario", _copied(spec.scenario))
-        own = options_of(fit, getattr(scenario.value, "fit_options", {}), "its fit_options")
+        own = getattr(scenario.value, "fit_options", {})
+        own = options_of(fit, own, "its fit_options", "outcome")
     arms = []
     for method in study.methods:
         with within(f"Method {method.label!r} on scenario {spec.label!r}"):

@@ -130,7 +130,7 @@ def _row(steps: list[_Step]) -> Record:
 
 def _fit(sample: Sample, arm: Arm, seed: int) -> Fit:
     data = arguments_of(sample, arm.ignore)
-    return fit(**data, n_jobs=1, progress=False, rng=seed, **arm.fit)
+    return fit(**data | arm.fit, n_jobs=1, progress=False, rng=seed)
 
 
 def _test(fitted: Fit, arm: Arm) -> Record:

@@ -154,6 +154,8 @@ class Tmle:
             if sum(ends) < len(outcome) and min(ends) < max(2, len(outcome) / 100):
                 return Linear(nuisances, clever, basis)
             return Logistic(nuisances, clever, basis, low, high)
+        # A pseudo-outcome may leave the range of its mean. The logistic loss is sound all the same.
+        low, high = np.clip((low, high), *nuisances.sample.bounds).tolist()
         if low < self.bounds[0] or high > self.bounds[1]:
             raise OptionError(
                 f"tmle's bounds {self.bounds} must contain the outcome, which runs from {low:g} "

@@ -1,0 +1,1 @@
+"""A censored time to an event, as a risk or a restricted mean."""
