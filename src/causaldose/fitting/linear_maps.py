@@ -159,12 +159,12 @@ def _likeliest_ridge(sizes: Floats, moment: Floats, total: float, n: int) -> flo
 
 def _review(found: Quantities, imbalance: Floats, apply: CheckedMap, sample: Sample) -> None:
     assert found.weights is not None
-    weights, low, span = sample.weights, sample.dose.min(), np.ptp(sample.dose)
+    weights, low, span = sample.weights, float(sample.dose.min()), float(np.ptp(sample.dose))
     variance = np.diag(sample.dependence.covariance(center(found.influence, weights)))
-    # Of a function like white noise, the map's mean square is that of its own coefficients.
-    size = mean(
-        apply(lambda x: np.sqrt(2) * np.sin(1e5 * (1 + (x - low) / span) ** 2)) ** 2, weights
-    )
+    # Of functions like white noise, the map's mean square is that of its own coefficients. It takes
+    # several to be steady where the doses are few.
+    waves = (partial(_chirp, low, span, 1e4 * k**0.5) for k in range(1, 13))
+    size = np.mean([mean(apply(wave) ** 2, weights) for wave in waves], axis=0)
     if (imbalance**2 > variance).any():
         sign = "asks for doses that rows with such covariates hardly ever get"
     elif (mean(found.weights**2, weights) > _EXTREME * size + 1e-20).any():
@@ -257,6 +257,10 @@ def _knots(values: Floats, count: int) -> Floats:
 def _hats(knots: Floats) -> list[Function]:
     """Functions that are 1 at one knot, 0 at the others, and straight between them."""
     return [through(knots, own) for own in np.eye(len(knots))]
+
+
+def _chirp(low: float, span: float, frequency: float, dose: Floats) -> Floats:
+    return np.asarray(np.sqrt(2) * np.sin(frequency * (1 + (dose - low) / span) ** 2))
 
 
 def _is_at(value: float, slack: float, dose: Floats) -> Floats:
