@@ -1,6 +1,7 @@
 """What any estimand gets from the engine, with no code of its own."""
 
 import warnings
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import stats
 
 import causaldose as cd
 from causaldose.core.registry import REGISTRY
-from causaldose.plugin import Decision, Quantities, mean
+from causaldose.plugin import Decision, Modelled, Quantities, Response, mean
 from causaldose.report.reproduce import python_code
 
 QUICK = {"outcome_learner": "glm", "exposure_learner": "normal", "rng": 0}
@@ -211,3 +212,19 @@ def test_a_saved_fit_gives_the_same_shift(design, tmp_path):
     found.save(tmp_path / "saved.fit")
     again = cd.load_fit(tmp_path / "saved.fit").shift(add=0.2)
     assert again.to_dict() == found.shift(add=0.2).to_dict()
+
+
+def test_it_can_refuse_a_pseudo_outcome():
+    class Modelling:
+        columns: ClassVar = {"outcome": "y"}
+
+        def read(self, columns):
+            return Response(values=columns["outcome"].numbers())
+
+        def model(self, regressions):
+            return Modelled(regression=regressions.regress(regressions.sample.outcome, dose="grid"))
+
+    found = fit(outcome=Modelling())
+    assert found.estimate(MeanOutcome()).estimate == pytest.approx(TABLE.y.mean())
+    with pytest.raises(cd.OptionError, match="cannot work with modelled outcomes"):
+        found.estimate(MeanOutcome(frozenset({"modelled outcomes"})))

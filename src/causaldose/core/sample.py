@@ -14,7 +14,7 @@ Family = Literal["gaussian", "binomial", "poisson"]
 Bools = NDArray[np.bool_]
 DESIGNS = (
     *("weights", "clusters", "strata", "imputations"),
-    *("fixed effects", "missing outcomes", "person-time", "two-way clusters"),
+    *("fixed effects", "missing outcomes", "person-time", "two-way clusters", "modelled outcomes"),
 )
 
 
@@ -68,6 +68,8 @@ class Sample:
         The outcome's further numbers by name, such as a time of follow-up, each of shape (n,).
     mean_range
         The outcome's own `bounds`, if it declares any.
+    modelled
+        Whether the outcome has a model of its own, which turns it into a pseudo-outcome.
     second_clusters
         Each row's cluster in a second grouping that crosses `clusters`, or None.
     stratum_sizes
@@ -104,6 +106,7 @@ class Sample:
     covariate_names: tuple[str, ...] = ()
     columns: Mapping[str, Floats] = attrs.field(factory=dict, converter=_frozen_columns)
     mean_range: tuple[float, float] | None = None
+    modelled: bool = False
     second_clusters: Ints | None = attrs.field(
         default=None, converter=attrs.converters.optional(frozen_ints)
     )
@@ -169,7 +172,7 @@ class Sample:
         """Which it has of the designs that a component can refuse.
 
         They are "weights", "clusters", "strata", "imputations", "fixed effects",
-        "missing outcomes", "person-time" and "two-way clusters".
+        "missing outcomes", "person-time", "two-way clusters" and "modelled outcomes".
         """
         present = (
             np.ptp(self.weights) > 0,
@@ -180,6 +183,7 @@ class Sample:
             not self.seen.all(),
             self.family == "poisson",
             self.second_clusters is not None,
+            self.modelled,
         )
         return frozenset(name for name, has in zip(DESIGNS, present, strict=True) if has)
 

@@ -100,6 +100,7 @@ class Reading:
     main: Column
     numeric: list[Column]
     further: list[tuple[Column, Floats]]
+    modelled: bool
 
 
 def is_request(outcome: object, data: Any = None) -> bool:
@@ -179,7 +180,7 @@ def read_outcome(outcome: Component[Any], columns: Mapping[str, Column], kept: M
     ):
         raise outcome.broke("must say what the mean of its values is: Response(measure=...).")
     further = [(columns.get(name, main), values) for name, values in found.columns.items()]
-    return Reading(found, main, list(read.values()), further)
+    return Reading(found, main, list(read.values()), further, has_own_model(outcome))
 
 
 def check_weights(outcome: Component[Any], response: Response, kept: Mask) -> None:

@@ -347,6 +347,7 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
         family=said.family,
         columns={name: values[stacked] for name, values in said.columns.items()},
         mean_range=said.bounds,
+        modelled=table.reading.modelled,
         outcome_name=given.outcome.name,
         dose_name=given.exposure.name,
         covariate_names=names,
