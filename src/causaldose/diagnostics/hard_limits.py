@@ -17,6 +17,7 @@ _BINS = 20
 _LEAST_PEOPLE, _LEAST_DOSES = 0.1, 0.04  # a smaller corner hardly moves the curve
 _STRAYS = 0.1  # of the expected count: a few miscoded rows must not hide a limit
 _CHANCE = 5e-5  # over the number of covariates; it allows for the many corners of each
+_SUSPECTED_CHANCE = 0.002
 
 
 @attrs.frozen(kw_only=True)
@@ -32,10 +33,13 @@ class HardLimit:
     expected: float
 
 
-def hard_limit(glimpse: Glimpse, margin: float = 1.0) -> HardLimit | None:
+def hard_limit(
+    glimpse: Glimpse, margin: float = 1.0, suspect: int | None = None
+) -> HardLimit | None:
     """The empty corner in which most rows were expected, if any is beyond chance.
 
-    A `margin` below 1 also finds corners that are a little smaller, on less evidence.
+    A `margin` below 1 also finds corners that are a little smaller, on less evidence. Far less
+    suffices for a `suspect` covariate, which is already known to set a limit.
     """
     from scipy.special import pdtr
 
@@ -58,7 +62,7 @@ def hard_limit(glimpse: Glimpse, margin: float = 1.0) -> HardLimit | None:
             empty = (shares >= _LEAST_PEOPLE * margin) & (rarity >= _LEAST_DOSES * margin)
             empty &= seen * margin < _STRAYS * expected
             chance = pdtr(seen[empty] * independent, expected[empty] * independent / margin**2)
-            empty[empty] = chance < _CHANCE / q
+            empty[empty] = chance < (_SUSPECTED_CHANCE if j == suspect else _CHANCE / q)
             if empty.any():
                 row, cut = np.unravel_index(np.where(empty, expected, 0).argmax(), empty.shape)
                 limit = HardLimit(

@@ -40,7 +40,7 @@ class _Overlap:
     """What the signs read. The ratios are those before the adjustments, which could hide them.
 
     `shares` has the share of people out of reach of each row's dose, and `uneven` the z score of
-    `uneven_effect`. `margin` multiplies every threshold.
+    `uneven_effect`. `margin` multiplies every threshold, and `suspect` is as for `hard_limit`.
     """
 
     sample: Sample
@@ -50,6 +50,7 @@ class _Overlap:
     uneven: float
     glimpse: Glimpse | None
     margin: float = 1.0
+    suspect: int | None = None
 
     def signs(self, record: DataRecord) -> Iterator[str]:
         """From the most telling."""
@@ -97,7 +98,10 @@ class _Overlap:
             yield f"{worst}, and its effect differs between those who get low and high doses"
 
     def of_limits(self, record: DataRecord) -> Iterator[str]:
-        if self.glimpse is None or (limit := hard_limit(self.glimpse, self.margin)) is None:
+        if (
+            self.glimpse is None
+            or (limit := hard_limit(self.glimpse, self.margin, self.suspect)) is None
+        ):
             return
         people, doses = (
             "above" if x else "at most" for x in (limit.people_above, limit.doses_above)
@@ -132,6 +136,7 @@ class _Overlap:
             uneven=self.uneven,
             glimpse=glimpse,
             margin=_MARGIN,
+            suspect=self.suspect,
         )
 
 
@@ -151,6 +156,8 @@ def poor_overlap(fitting: FitRecord, record: DataRecord) -> tuple[str, str] | No
         return None
     if overlap.glimpse is None:
         return sign, "Restrict exposure_range (--exposure-range) to where doses overlap."
+    if limit := hard_limit(overlap.glimpse):
+        overlap = attrs.evolve(overlap, suspect=limit.covariate)
     for low, high in _ranges(overlap.glimpse.sample.dose, len(nuisances.sample)):
         part = overlap.within(low, high)
         checks = (part.of_ratios, part.of_covariates, part.of_limits)  # from the quickest
