@@ -6,29 +6,34 @@ import numpy as np
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.inference.estimates import BiasTerms
-from causaldose.methods.bands.curve_spline import CurveSpline
+from causaldose.methods.bands.mixture import Functionals
+from causaldose.methods.bands.spline import SplineBand
 from causaldose.numerics.arrays import Floats, center, mean
 
 
 def contrast(inquiry: Inquiry, doses: tuple[float, float]) -> tuple[BiasTerms, Floats]:
     """The curve at the second dose less that at the first, and the spline's weight on each row."""
     nuisances, sample = inquiry.nuisances, inquiry.nuisances.sample
-    smoother = CurveSpline.of(inquiry)
-    nu = smoother.plausible_roughness()
-    loadings, bias = smoother.loadings(np.diff(smoother.values(np.array(doses)), axis=0), nu)
-    kernel = smoother.fitted @ loadings[0]
+    shape = SplineBand().shape(inquiry)
+    first, second = (Functionals.values(shape.scan, np.array([dose])) for dose in doses)
+    rows, spline = second - first, shape.scan.spline
+    loadings, rest = shape.kernel(rows)
+    kernel = spline.fitted @ loadings + rest
     parts = squares(nuisances, kernel)
+    own = center(rest * nuisances.correction, sample.weights) / mean(
+        nuisances.ratio, sample.weights
+    )
     scores = Scores(
-        estimate=np.append(loadings[0] @ smoother.coordinates, mean(parts, sample.weights)),
+        estimate=np.append(shape.estimate(rows), mean(parts, sample.weights)),
         influence=np.column_stack(
-            [smoother.influence @ loadings[0], center(parts, sample.weights)]
+            [spline.influence @ loadings + own, center(parts, sample.weights)]
         ),
     )
     freedom = sample.dependence.effective_freedom(sample.weights**2)
     found = BiasTerms.of(scores, sample, freedom)
     # As in the band, the error allows for sparse doses and for what smoothing may have missed.
     covariance = found.covariance.copy()
-    covariance[0, 0] = smoother.variance(loadings)[0] + nu * np.sum(bias**2)
+    covariance[0, 0] = shape.error(rows)[0] ** 2
     return attrs.evolve(found, covariance=covariance), kernel
 
 

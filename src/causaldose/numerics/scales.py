@@ -55,9 +55,16 @@ class DoseScale:
         """Doses from `low` to `high` at equal steps on this scale."""
         if self.bend == 0:
             return np.linspace(self.low, self.high, count)
-        start, length = self._extent
-        affine = self.pivot + np.sinh(np.linspace(start, start + length, count)[1:-1]) / self.bend
-        return np.concatenate([[self.low], self.low + affine * (self.high - self.low), [self.high]])
+        return np.concatenate(
+            [[self.low], self.inverse(np.linspace(0, 1, count)[1:-1]), [self.high]]
+        )
+
+    def inverse(self, places: Floats) -> Floats:
+        """The doses at these places on the scale."""
+        if self.bend:
+            start, length = self._extent
+            places = self.pivot + np.sinh(start + places * length) / self.bend
+        return self.low + places * (self.high - self.low)
 
     def derivative(self, dose: Floats) -> Floats:
         """The map's slope at each dose."""

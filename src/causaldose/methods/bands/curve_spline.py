@@ -5,9 +5,19 @@ from typing import Any
 import attrs
 import numpy as np
 
-from causaldose.plugin import Curves, Floats, Inquiry, Spectrum, by_unit, cross_moment, mean
+from causaldose.plugin import (
+    Curves,
+    Floats,
+    Inquiry,
+    SobolevBasis,
+    Spectrum,
+    center,
+    cross_moment,
+    mean,
+)
 
 _LEAST_RATIO = 1e-3  # a ratio of 0 must not leave a dose with no weight at all
+_FEW = 12  # doses, of which each may have a mean of its own
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -31,6 +41,12 @@ class CurveSpline:
         residual variance would give. The second speaks where few rows, or no events, are seen.
     influence, fitted
         z's influence values, and the coordinates' functions at the observed doses, shape (n, K).
+    share
+        Each row's share of the regression's weight, shape (n,).
+    design_effect
+        How many times noisier the rough coordinates are than with independent rows; at least 1.
+    separate
+        Whether each dose has a mean of its own, so that the spline only interpolates.
     """
 
     curves: Curves
@@ -43,10 +59,13 @@ class CurveSpline:
     covariances: Floats
     influence: Floats
     fitted: Floats
+    share: Floats
+    design_effect: float
+    separate: bool
     details: dict[str, Any]
 
     @classmethod
-    def of(cls, inquiry: Inquiry) -> "CurveSpline":
+    def of(cls, inquiry: Inquiry, n_basis: int, rows_per_dose: int) -> "CurveSpline":
         """Regress on the dose with the density ratio as the weight.
 
         Rare doses mostly go to rows whose ratio is small. Their residuals would correct only a
@@ -54,7 +73,7 @@ class CurveSpline:
         """
         nuisances, sample = inquiry.nuisances, inquiry.nuisances.sample
         weights, ratio = sample.weights, np.maximum(nuisances.ratio, _LEAST_RATIO)
-        curves = Curves.default(sample.dose)
+        curves = attrs.evolve(Curves.default(sample.dose), basis=SobolevBasis(n_basis))
         basis = curves(sample.dose)
         plain, means = mean(basis, weights), mean(basis, weights * ratio)
         scores = inquiry.scores(basis)
@@ -80,12 +99,20 @@ class CurveSpline:
         influence, details = scores.influence @ (recenter[1:] / mass), dict(scores.details)
         del scores
         influence += nuisances.influence(fitted[:, :1]) * (recenter[0] / mass)
-        units, squares = by_unit(influence, sample), (weights * ratio / (weights @ ratio)) ** 2
-        squares /= sample.precision
-        seen = weights * sample.seen
-        copies = sample.n_imputations
-        errors = sample.precision * (sample.outcome - nuisances.regression) ** 2
-        residual = copies * mean(errors, seen)
+        share, copies = weights * ratio / (weights @ ratio), len(sample.dependence.copies)
+        errors = sample.outcome - nuisances.regression
+        _, arm = np.unique(sample.dose, return_inverse=True)
+        counts = np.bincount(arm, sample.seen) / copies
+        separate = len(counts) <= _FEW and counts.min() >= rows_per_dose
+        if separate:
+            # What the regression misses of a dose's mean is not noise, once that mean is free.
+            missed = (np.bincount(arm, share * errors) / np.bincount(arm, share))[arm]
+            influence -= center((nuisances.ratio * missed / mass)[:, None] * fitted, weights)
+            errors = errors - missed
+        sandwich, rough = sample.dependence.covariance(influence), slice(fitted.shape[1] // 2, None)
+        apart = np.einsum("i,ij,ij->", weights**2, influence[:, rough], influence[:, rough])
+        squares = share**2 / sample.precision
+        residual = copies * mean(sample.precision * errors**2, weights * sample.seen)
         pooled = cross_moment(fitted, fitted, squares) * squares.sum() * residual
         rounding = 1e-20 * np.var(sample.outcome) * np.eye(len(pooled))
         projection = np.pad(spectrum.transform.T @ covariance, (1, 0))
@@ -98,9 +125,14 @@ class CurveSpline:
             projection=projection,
             roughness=np.append(0, spectrum.roughness),
             coordinates=coordinates,
-            covariances=np.array([units.T @ units / len(units) ** 2, pooled + rounding]),
+            covariances=np.array([sandwich, pooled + rounding]),
             influence=influence,
             fitted=fitted,
+            share=share,
+            design_effect=max(
+                np.diag(sandwich)[rough].sum() * len(sample) ** 2 / (apart or np.inf), 1
+            ),
+            separate=bool(separate),
             details=details,
         )
 
@@ -122,6 +154,13 @@ class CurveSpline:
         """Their derivatives."""
         return np.column_stack([np.zeros(len(doses)), self.curves.slope(doses)])
 
+    def log_roughnesses(self, count: int) -> Floats:
+        """Even steps of log nu, from one that smooths all away to `greatest_roughness`."""
+        if not self.roughness.any():
+            return np.zeros(count)
+        least = 1e-4 * (self.roughness * self.variances)[self.roughness > 0].min()
+        return np.linspace(np.log(least), np.log(self.greatest_roughness), count)
+
     def plausible_roughness(self) -> float:
         """nu's posterior median, if z is N(0, v + nu / s) and the prior is flat in sqrt(nu).
 
@@ -131,7 +170,7 @@ class CurveSpline:
         if not bent.any():
             return 0.0
         s, z, v = self.roughness[bent], self.coordinates[bent], self.variances[bent]
-        logs = np.linspace(np.log(1e-4 * (s * v).min()), np.log(self.greatest_roughness), 400)
+        logs = self.log_roughnesses(400)
         total = v + np.exp(logs)[:, None] / s
         density = (logs - (np.log(total) + z**2 / total).sum(axis=1)) / 2
         mass = np.exp(density - density.max())
@@ -139,6 +178,8 @@ class CurveSpline:
 
     def shrinkage(self, nu: float) -> Floats:
         """The share of each coordinate that the spline for `nu` keeps, shape (K,)."""
+        if self.separate:
+            return np.ones(len(self.roughness))
         return np.asarray(1 / (1 + self.roughness * self.variances / (nu or 1)))
 
     def loadings(self, rows: Floats, nu: float) -> tuple[Floats, Floats]:

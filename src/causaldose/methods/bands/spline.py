@@ -1,8 +1,7 @@
-"""A band around a smoothing spline, which opens where the curve may be rougher than it allows."""
+"""The default band: a smoothing spline that may also have jumps, bumps and other sharp features."""
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import ClassVar
 
 import attrs
@@ -11,6 +10,10 @@ import numpy as np
 from causaldose.methods.bands.bounded import inside
 from causaldose.methods.bands.curve_spline import CurveSpline
 from causaldose.methods.bands.details import describe
+from causaldose.methods.bands.mixture import Functionals, Mixture
+from causaldose.methods.bands.ratios import ratio_limits
+from causaldose.methods.bands.scan import Scan
+from causaldose.methods.bands.shape import Shape
 from causaldose.methods.bands.smoothness import warn_of_guesswork
 from causaldose.plugin import (
     Envelope,
@@ -19,8 +22,10 @@ from causaldose.plugin import (
     OptionError,
     Sample,
     Target,
+    chunks,
     critical_values,
     mean,
+    options,
     warn,
 )
 
@@ -29,28 +34,48 @@ _FEW = 12  # up to this many distinct doses, it is calibrated at those instead
 _CURVES = 1000  # from the prior, reused across the draws: more would mostly cost time
 _BLOCKS = 4  # of those curves, so that the errors under one block stay in the processor's cache
 _NEGLIGIBLE = 0.01  # a coordinate of which the spline keeps less is not worth resampling
-_ROUGHER = 100  # times nu for the second spline, which triples the degrees of freedom
-# The band opens as the two splines go from 2 to 2.5 standard errors apart. Opening sooner widens
-# the band of a smooth curve; opening later misses bumps.
-_APART = (2.0, 2.5)
-_REACH = 0.15  # of the dose's scale: smoothing a bump spreads its bias about this far
-_TAIL = 0.05  # of the rows at each end, too few to show that the curve bends
-# A reference dose in a tail opens every contrast by this share of its own opening. With none they
-# undercover, and with all of it they are half as wide again.
-_SHARED = 1 / 3
+# Curves with features can leave the band in more places than the spline that calibrates it, so
+# each dose gets only this share of the spline's tail.
+_TAIL_WITH_FEATURES = 0.6
 _BULK = (0.1, 0.9)  # quantiles beyond which a bent scale may not narrow the slope's band
-_FOLD = 1000.0  # a ratio's limit this far from its estimate stands for 0 or infinity
 
 
-@attrs.frozen
+@attrs.frozen(kw_only=True)
 class SplineBand:
-    """A smoothing spline, plus or minus a critical value times its noise and its possible bias.
+    """A smoothing spline, with limits that allow for its bias and for sharp features.
 
-    The bias is the worst under a bound on roughness, which the data choose unless it is given.
-    One bound cannot suit both a bump and a plain. So in the tails, and wherever a much rougher
-    spline departs from the first, the band widens to hold that spline's band too. A long tail's
-    log scale would make slopes look precise where rows are fewest, so that narrowing is undone.
-    A ratio's limits are Fieller's, and are at most 1,000 times above or below its estimate.
+    Parameters
+    ----------
+    feature_chance
+        The prior chance that the curve has a sharp feature beyond those found: a jump, a steep
+        rise, a bump, a kink, a steep end or a mass point of its own. At 0 the band assumes a
+        smooth curve, and is narrower.
+    feature_height
+        The prior standard deviation of a feature's height, in residual standard deviations.
+    evidence
+        The Bayes factor at which a feature is found, and becomes part of the estimate.
+    roughness_power
+        The prior of the roughness nu is flat in nu to this power. More favors rougher curves.
+    tail_share, tail_roughness
+        Within this share of the rows from either end, which are too few to show a bend, the
+        roughness allowed for grows to this many times nu.
+    rows_per_dose
+        With at most 12 doses and at least this many rows at each, nothing is smoothed.
+    n_basis
+        The number of sines and cosines in the spline.
+
+    Notes
+    -----
+    Each model of the curve is a spline plus the features found plus at most one more. It gives
+    the target a normal distribution, whose variance is the noise plus the worst squared bias under
+    its roughness (Wahba 1983, "Bayesian 'confidence intervals' for the cross-validated smoothing
+    spline"). The limits are quantiles of the mixture of these, weighted by the models' posterior
+    chances. Their tail is set by a bootstrap of the spline's largest error over the doses (Ruppert,
+    Wand and Carroll 2003, "Semiparametric Regression"). The spline is fitted to the pseudo-outcome
+    of Kennedy, Ma, McHugh and Small (2017), "Non-parametric methods for doubly robust estimation of
+    continuous treatment effects". With few doses, the contrasts' limits are those of Dunnett
+    (1955), "A multiple comparison procedure for comparing several treatments with a control", but
+    with unequal variances.
     """
 
     targets: ClassVar[frozenset[str]] = frozenset(
@@ -60,212 +85,235 @@ class SplineBand:
         {"estimator", "bootstrap", "n_resamples", "roughness", "span"}
     )
 
+    feature_chance: float = attrs.field(default=0.7, validator=options.number(0, 0.99))
+    feature_height: float = attrs.field(default=0.5, validator=options.number(0.01, 100))
+    evidence: float = attrs.field(default=30.0, validator=options.number(3))
+    roughness_power: float = attrs.field(default=0.15, validator=options.number(0, 1))
+    tail_share: float = attrs.field(default=0.05, validator=options.number(0, 0.5, open_=True))
+    tail_roughness: float = attrs.field(default=40.0, validator=options.number(1))
+    rows_per_dose: int = attrs.field(default=5, validator=options.count(2))
+    n_basis: int = attrs.field(default=20, validator=options.count(2, 200))
+
+    def shape(self, inquiry: Inquiry) -> Shape:
+        """The estimate of the curve, and the other models that the data allow."""
+        spline = CurveSpline.of(inquiry, self.n_basis, self.rows_per_dose)
+        prior = self.feature_chance, self.feature_height, self.roughness_power
+        scan = Scan.of(spline, inquiry.nuisances, *prior)
+        return Shape.of(scan, self.evidence)
+
     def band(self, inquiry: Inquiry, target: Target) -> Envelope:
-        """Smooth the scores, and bound the target."""
+        """Weigh the models of the curve, and bound the target."""
         sample = inquiry.nuisances.sample
         if target.roughness == "plug-in":
             raise OptionError("roughness='plug-in' is the paper's band. Use method='inversion'.")
         if target.roughness == "auto":
             warn_of_guesswork(target, sample.dose)
-        smoother = CurveSpline.of(inquiry)
-        nu = smoother.plausible_roughness()
-        bound = nu if target.roughness == "auto" else target.roughness
-        splines = _Splines(smoother, sample, target, nu, bound)
-        estimate = splines.estimate(target.doses)
-        (lower, upper), (near_lower, near_upper) = (
-            splines.limits(estimate, critical) for critical in splines.critical_values(inquiry)
+        shape = self.shape(inquiry)
+        bound = shape.nu if target.roughness == "auto" else target.roughness
+        limits, spline = _Limits(self, shape, inquiry, target, bound), shape.scan.spline
+        parts = chunks(len(target.doses), 8 * len(shape.own.weight))
+        estimate, lower, upper, near_lower, near_upper = np.hstack(
+            [limits.lines(target.doses[rows]) for rows in parts]
         )
-        if target.name == "ratio" and (upper >= _FOLD * estimate).any():
-            warn(
-                "The data cannot tell the curve at the reference dose from 0, so the ratio has no "
-                f"upper limit, and {_FOLD:,.0f} times the estimate stands for one. Choose a "
-                "reference where the outcome is more common, or use target='contrast'."
-            )
+        if target.name == "ratio":
+            limits.warn_of_rare_reference()
         return Envelope(
             estimate=estimate,
-            lower=lower,
-            upper=upper,
+            lower=np.minimum(lower, near_lower),
+            upper=np.maximum(upper, near_upper),
             pointwise_lower=near_lower,
             pointwise_upper=near_upper,
             roughness=bound,
             details={
-                **smoother.details,
-                "degrees_of_freedom": float(smoother.shrinkage(nu).sum()),
-                **describe(smoother.curves, sample.dose, bound),
+                **spline.details,
+                "degrees_of_freedom": float(spline.shrinkage(shape.nu).sum() + len(shape.found)),
+                **describe(spline.curves, sample.dose, bound),
+                "separate_doses": spline.separate,
+                "allows_features": shape.scan.chance > 0,
+                "features": sorted(shape.scan.features.kind[shape.found].tolist()),
+                "found_jumps": shape.jumps(target.level),
             },
         )
 
 
 @attrs.frozen(eq=False, slots=False)
-class _Splines:
-    """The splines for `nu`, and the limits that they give a target under the roughness `bound`."""
+class _Limits:
+    """What a shape and its rivals make of a target, under the roughness `bound`."""
 
-    smoother: CurveSpline
-    sample: Sample
+    method: SplineBand
+    shape: Shape
+    inquiry: Inquiry
     target: Target
-    nu: float
     bound: float
 
-    def estimate(self, doses: Floats) -> Floats:
-        """The first spline's value of the target."""
-        smoother, sample, name = self.smoother, self.sample, self.target.name
-        kept = smoother.shrinkage(self.nu) * smoother.coordinates
-        coefficients = smoother.transform @ kept
-        curve, bend = inside(smoother.values(doses) @ coefficients, sample)
+    def lines(self, doses: Floats) -> Floats:
+        """The estimate, the simultaneous limits and the pointwise ones, shape (5, m)."""
+        estimate, limits = self._estimate(doses), self._limits(doses)
+        if self.target.name != "slope":
+            # Between a mass point and the nearest other dose, the curve may be near either.
+            levels = self._levels[0]
+            for end, inner in (levels[:2], levels[:-3:-1]):
+                between = (doses - end) * (doses - inner) < 0
+                if end in self._spline.curves.jumps and between.any():
+                    limits[..., between] = _hull(limits[..., between], self._limits(end[None]))
+        limits = np.where(doses == self.target.reference, estimate, _hull(limits, estimate))
+        return np.vstack([estimate, *limits])
+
+    def warn_of_rare_reference(self) -> None:
+        """Say so if the denominator of a ratio may be 0."""
+        if self.shape.error(self._reference)[0] * self._critical[1] >= self._base[0]:
+            warn(
+                "The data cannot tell the curve at the reference dose from 0, so the ratio may lie "
+                "above its upper limit. Choose a reference where the outcome is more common, or "
+                "use target='contrast'."
+            )
+
+    def _estimate(self, doses: Floats) -> Floats:
+        shape, sample, name = self.shape, self._sample, self.target.name
+        curve, bend = inside(shape.estimate(Functionals.values(shape.scan, doses)), sample)
         if name == "slope":
-            return np.asarray(bend * (smoother.slopes(doses) @ coefficients))
+            return np.asarray(bend * shape.estimate(Functionals.slopes(shape.scan, doses)))
         if name == "centered":
-            return curve - mean(inside(smoother.fitted @ kept, sample)[0], sample.weights)
+            return curve - mean(inside(shape.fitted, sample)[0], sample.weights)
         if self.target.reference is None:
             return curve
-        base = inside(self._reference @ coefficients, sample)[0]
-        curve = np.where(doses == self.target.reference, base, curve)
-        return curve / base if name == "ratio" else curve - base
+        curve = np.where(doses == self.target.reference, self._base, curve)
+        return curve / self._base if name == "ratio" else curve - self._base
 
-    def critical_values(self, inquiry: Inquiry) -> Floats:
-        """The simultaneous and the pointwise one, with t tails for the effective units."""
-        from scipy.special import ndtr, stdtrit
+    def _rows(self, doses: Floats) -> Functionals:
+        """The target at each dose. For a ratio it is the linearized logarithm."""
+        scan, name = self.shape.scan, self.target.name
+        if name == "slope":
+            return Functionals.slopes(scan, doses)
+        rows = Functionals.values(scan, doses)
+        if name == "ratio":
+            return rows / (self._estimate(doses) * self._base) - self._reference / self._base
+        if name == "curve":
+            return rows
+        return rows - (Functionals.average(scan) if name == "centered" else self._reference)
 
-        target, smoother = self.target, self.smoother
-        doses = self._levels[0] if len(self._levels[0]) <= _FEW else self._grid
-        doses = np.unique(np.clip(doses, target.low, target.high))
-        weights, bias = self._loadings(doses, self.nu)
-        if target.name == "ratio":
-            excess = self.estimate(doses)[:, None] - 1
-            base, base_bias = smoother.loadings(self._reference, self.nu)
-            weights, bias = weights - excess * base, bias - excess * base_bias
-        kept = smoother.shrinkage(self.nu) > _NEGLIGIBLE
-        weights, bias = weights * kept, bias * np.sqrt(self.nu)
-        noise = np.abs((weights @ smoother.covariances[0] * weights).sum(axis=1))
-        error = np.sqrt(noise + (bias**2).sum(axis=1))
-        weights, draws = (
-            _over(weights[:, kept].T, error),
-            inquiry.resample(smoother.influence[:, kept]),
+    def _limits(self, doses: Floats) -> Floats:
+        """Simultaneous and pointwise, lower and upper, shape (2, 2, m)."""
+        shape, rows, allowance = self.shape, self._rows(doses), self._allowance(doses)
+        if not shape.found:  # where in a gap between doses a mere guess of a jump lies is moot
+            rows = attrs.evolve(rows, doubt=np.zeros(rows.doubt.shape))
+        # A feature too slight to find can have any slope.
+        sets = [*shape.sources, shape.own] if self.target.name == "slope" else shape.rivals
+        mixtures = [Mixture.of(shape.scan, x, rows, allowance) for x in sets]
+        pairs = list(zip(self._critical, self._stretch(doses), strict=True))
+        limits = functools.reduce(
+            _hull, (np.array([x.limits(*y) for y in pairs]) for x in mixtures)
         )
+        # Roughness beyond nu can move the estimate by no more than its own worst bias.
+        worst = np.linalg.norm(self._spline.loadings(rows.smooth, shape.nu)[1], axis=1)
+        limits += np.outer((-1, 1), max(np.sqrt(self.bound) - np.sqrt(shape.nu), 0) * worst)
+        if self.target.name != "ratio":
+            return limits
+        ratio, usual = self._estimate(doses), mean(self._sample.outcome, self._sample.weights)
+        top = (self.shape.error(Functionals.values(shape.scan, doses)) / ratio) ** 2
+        share = top / (top + self.shape.error(self._reference) ** 2)
+        reach = np.maximum((limits - shape.estimate(rows)) * [[-1], [1]], 0)
+        sizes = ratio * self._base / usual, self._base / usual
+        return np.array([ratio * ratio_limits(x, share, *sizes) for x in reach])
+
+    def _allowance(self, doses: Floats) -> Floats:
+        """The roughness allowed for at each dose, as a multiple of each model's own."""
+        method, nu = self.method, self.shape.nu
+        rank = np.interp(doses, *self._levels)
+        in_tail = np.maximum(1 - np.minimum(rank, 1 - rank) / method.tail_share, 0) ** 3
+        assumed = min(self.bound / nu, 1) if nu else 0
+        return np.asarray(assumed * (1 + (method.tail_roughness - 1) * in_tail))
+
+    @functools.cached_property
+    def _critical(self) -> tuple[float, float]:
+        """The simultaneous and the pointwise critical value, for normal errors."""
+        from scipy.special import ndtr, ndtri
+
+        spline, nu, level = self._spline, self.shape.nu, self.target.level
+        weights, bias = spline.loadings(self._rows(self._grid).smooth, nu)
+        kept = spline.shrinkage(nu) > _NEGLIGIBLE
+        weights, bias = weights * kept, bias * np.sqrt(nu)
+        noise = np.abs((weights @ spline.covariances[0] * weights).sum(axis=1))
+        error = np.sqrt(noise + (bias**2).sum(axis=1))
+        error[error <= 1e-7 * error.max()] = np.inf  # only rounding, as at a reference dose
+        weights, bias = weights[:, kept] / error[:, None], bias / error[:, None]
+        draws = self.inquiry.resample(spline.influence[:, kept])
         # Each draw's bias is that under a random curve of the prior.
-        curves = inquiry.rng.standard_normal((_CURVES, bias.shape[1]))
-        biases = [_over(bias.T, error).T @ some.T for some in np.split(curves, _BLOCKS)]
+        curves = self.inquiry.rng.standard_normal((_CURVES, bias.shape[1]))
+        biases = [bias @ some.T for some in np.split(curves, _BLOCKS)]
         parts = np.split(draws, range(0, len(draws), _CURVES // _BLOCKS)[1:])
         maxima = []
         for part, shifts in zip(parts, itertools.cycle(biases)):
-            errors = weights.T @ part.T
+            errors = weights @ part.T
             errors += shifts[:, : len(part)]
             maxima.append(np.abs(errors, out=errors).max(axis=0))
-        largest = np.concatenate(maxima)
-        tail = (1 - target.level) / 2
-        tails = min(ndtr(-critical_values(largest[None], target.level)[0]), tail), tail
-        freedom = self.sample.dependence.effective_freedom(self.sample.weights)
-        return np.asarray(-stdtrit(freedom, tails))
+        tail = ndtr(-min(critical_values(np.concatenate(maxima)[None], level)[0], 25))
+        tail *= _TAIL_WITH_FEATURES if self.shape.scan.chance else 1
+        return -ndtri(min(tail, (1 - level) / 2)), -ndtri((1 - level) / 2)
 
-    def limits(self, estimate: Floats, critical: float) -> tuple[Floats, Floats]:
-        """The lower and upper limits at the target's doses."""
-        if self.target.name == "ratio":
-            lower = _edge(lambda ratio: self._opened(critical, ratio)[0] <= 0, estimate, -1)
-            upper = _edge(lambda ratio: self._opened(critical, ratio)[1] >= 0, estimate, 1)
-        else:
-            lower, upper = self._opened(critical)
-        apart = self.target.doses != self.target.reference
-        return (
-            np.where(apart, np.minimum(lower, estimate), estimate),
-            np.where(apart, np.maximum(upper, estimate), estimate),
-        )
-
-    def _loadings(self, doses: Floats, nu: float) -> tuple[Floats, Floats]:
-        """`CurveSpline.loadings` of the target at each dose. A ratio has the contrast's."""
-        smoother, target = self.smoother, self.target
-        rows = smoother.slopes(doses) if target.name == "slope" else smoother.values(doses)
-        if target.name == "centered":
-            rows -= smoother.average
-        return smoother.loadings(rows - self._reference, nu)
-
-    def _opened(self, critical: float, ratio: Floats | float = 1.0) -> tuple[Floats, Floats]:
-        """The first spline's limits, moved outward toward the rougher one's.
-
-        A ratio is accepted where the contrast, less (ratio - 1) times the reference, may be 0.
-        """
-        smoother, excess = self.smoother, np.reshape(ratio, (-1, 1)) - 1
-        base, base_bias = (excess * x for x in smoother.loadings(self._reference, self.nu))
-        assumed = min(self.bound / self.nu, 1) if self.nu else 0
-        limits = []
-        for nu, (weights, bias) in zip((self.nu, self._rougher), self._both, strict=True):
-            allowance = ((np.sqrt(nu) * bias - np.sqrt(self.nu) * base_bias) ** 2).sum(axis=1)
-            error = np.sqrt(smoother.variance(weights - base) + assumed * allowance)
-            margins = np.outer((-1, 1), critical * error * self._stretch)
-            limits.append((weights - base) @ smoother.coordinates + margins)
-        (lower, upper), (rough_lower, rough_upper) = limits
-        # Roughness beyond nu can move the estimate by no more than its own worst bias.
-        worst = np.linalg.norm(self._both[0][1] - base_bias, axis=1)
-        extra = max(np.sqrt(self.bound) - np.sqrt(self.nu), 0) * worst
-        return (
-            lower - self._opening * np.maximum(lower - rough_lower, 0) - extra,
-            upper + self._opening * np.maximum(rough_upper - upper, 0) + extra,
-        )
-
-    @functools.cached_property
-    def _both(self) -> list[tuple[Floats, Floats]]:
-        return [self._loadings(self.target.doses, nu) for nu in (self.nu, self._rougher)]
-
-    @functools.cached_property
-    def _reference(self) -> Floats:
-        """The P functions at the reference dose, or zeros if there is none, shape (1, P)."""
-        if self.target.reference is None:
-            return np.zeros((1, len(self.smoother.means)))
-        return self.smoother.values(np.array([self.target.reference]))
-
-    @functools.cached_property
-    def _opening(self) -> Floats:
-        """How far the band opens toward the rougher spline's at each dose, from 0 to 1."""
-        smoother, target, scale = self.smoother, self.target, self.smoother.curves.scale
-        change = smoother.shrinkage(self._rougher) - smoother.shrinkage(self.nu)
-        gap = smoother.values(self._grid) @ smoother.transform * change
-        apart = _over(np.abs(gap @ smoother.coordinates), np.sqrt(smoother.variance(gap)))
-        doses = np.append(target.doses, [] if target.reference is None else target.reference)
-        distance = scale(doses)[:, None] - scale(self._grid)
-        nearby = np.interp(apart, _APART, (0, 1)) * np.exp(-((distance / _REACH) ** 2) / 2)
-        rank = np.interp(doses, *self._levels)
-        bent, in_tail = (
-            nearby.max(axis=1),
-            np.maximum(1 - np.minimum(rank, 1 - rank) / _TAIL, 0) ** 2,
-        )
-        if target.reference is None:
-            return np.asarray(np.maximum(bent, in_tail))
-        return np.asarray(np.maximum(bent, in_tail)[:-1].clip(max(bent[-1], _SHARED * in_tail[-1])))
-
-    @functools.cached_property
-    def _stretch(self) -> Floats | float:
-        """A logarithmic scale would make slopes look best known where the rows are fewest."""
+    def _stretch(self, doses: Floats) -> Floats:
+        """What turns each of the two normal critical values into a t's, shape (2, m)."""
+        stretch = np.array([np.interp(doses, *x) for x in self._t_over_normal])
         if self.target.name != "slope":
-            return 1.0
-        derivative = self.smoother.curves.scale.derivative
-        least = derivative(np.quantile(self.sample.dose, _BULK)).min()
-        return np.asarray(np.maximum(least / derivative(self.target.doses), 1))
+            return stretch
+        # A logarithmic scale would make slopes look best known where the rows are fewest.
+        derivative = self._spline.curves.scale.derivative
+        least = derivative(np.quantile(self._sample.dose, _BULK)).min()
+        return np.asarray(stretch * np.maximum(least / derivative(doses), 1))
 
     @functools.cached_property
-    def _rougher(self) -> float:
-        return min(_ROUGHER * self.nu, self.smoother.greatest_roughness)
+    def _t_over_normal(self) -> list[tuple[Floats, Floats]]:
+        """Some doses and the quotient at each, for each of the two critical values."""
+        from scipy.special import ndtr, stdtrit
+
+        spline, dependence = self._spline, self._sample.dependence
+        doses = self._grid[:: 1 if len(self._grid) <= _FEW else 5]
+        if (doses != self.target.reference).any():
+            doses = doses[doses != self.target.reference]
+        weights = spline.loadings(self._rows(doses).smooth, self.shape.nu)[0]
+        most = dependence.effective_freedom(self._sample.weights)
+        # The bootstrap's draws have the tails of few imputations already.
+        complete = dependence.freedom(np.zeros((len(self._sample), 1)), most)
+        freedoms = (
+            np.repeat(complete, len(doses)),
+            dependence.freedom(spline.influence @ weights.T, most),
+        )
+        return [
+            (doses, -stdtrit(x, ndtr(-c)) / c)
+            for x, c in zip(freedoms, self._critical, strict=True)
+        ]
+
+    @functools.cached_property
+    def _reference(self) -> Functionals:
+        return Functionals.values(self.shape.scan, np.array([self.target.reference]))
+
+    @functools.cached_property
+    def _base(self) -> Floats:
+        """The curve at the reference dose, shape (1,)."""
+        return inside(self.shape.estimate(self._reference), self._sample)[0]
 
     @functools.cached_property
     def _grid(self) -> Floats:
-        return self.smoother.curves.scale.evenly_spaced(_DOSES)
+        """The doses at which the band is calibrated."""
+        levels, scale = self._levels[0], self._spline.curves.scale
+        doses = levels if len(levels) <= _FEW else scale.evenly_spaced(_DOSES)
+        return np.unique(np.clip(doses, self.target.low, self.target.high))
 
     @functools.cached_property
     def _levels(self) -> tuple[Floats, Floats]:
         """The distinct doses, and the share of the rows below each, counting half of its own."""
-        values, counts = np.unique(self.sample.dose, return_counts=True)
+        values, counts = np.unique(self._sample.dose, return_counts=True)
         return values, (np.cumsum(counts) - counts / 2) / counts.sum()
 
+    @property
+    def _spline(self) -> CurveSpline:
+        return self.shape.scan.spline
 
-def _over(values: Floats, errors: Floats) -> Floats:
-    """The quotients, but 0 where the error is only rounding, as at a reference dose."""
-    return np.asarray(values / np.where(errors > 1e-7 * errors.max(), errors, np.inf))
+    @property
+    def _sample(self) -> Sample:
+        return self.inquiry.nuisances.sample
 
 
-def _edge(accepts: Callable[[Floats], np.ndarray], ratio: Floats, side: int) -> Floats:
-    """The last accepted value on the way from `ratio` to `_FOLD` times above or below it."""
-    far = ratio * _FOLD**side
-    near = np.where(accepts(far), far, ratio)
-    for _ in range(30):
-        middle = np.sqrt(near * far)
-        accepted = accepts(middle)
-        near, far = np.where(accepted, middle, near), np.where(accepted, far, middle)
-    return far
+def _hull(limits: Floats, others: Floats) -> Floats:
+    """The least limits that hold both. Lower and upper are on the last axis but one."""
+    return np.where([[True], [False]], np.minimum(limits, others), np.maximum(limits, others))

@@ -1,0 +1,111 @@
+"""The sharp features that the default band allows a smooth curve: jumps, bumps and the like."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from causaldose.plugin import DoseScale, Floats, Ints
+
+# Each kind's form, in t = (dose - place) / width on the dose's [0, 1] scale. A jump's width is
+# half the gap between two cells of rows, which no row can see into.
+_FORMS: dict[str, Callable[[Floats], Floats]] = {
+    "jump": lambda t: (np.clip(t, -1, 1) + 1) / 2,
+    "rise": lambda t: (np.tanh(t) + 1) / 2,
+    "bump": lambda t: np.exp(-np.minimum(t * t, 100) / 2),
+    "kink": np.abs,
+    "steep end": lambda t: 1 / (1 + np.abs(t)),
+    "mass point": lambda t: 1.0 * (np.abs(t) < 1),
+}
+# The kinds' prior shares. A spline can nearly follow the others, so they need less.
+_SHARES = {
+    "jump": 0.53,
+    "bump": 0.27,
+    "steep end": 0.08,
+    "rise": 0.05,
+    "kink": 0.04,
+    "mass point": 0.03,
+}
+# Widths, with their shares of the kind. The narrow ones would widen every band, so they get little.
+_WIDTHS = {
+    "rise": {0.02: 0.5, 0.05: 0.5},
+    "bump": {0.0125: 0.04, 0.025: 0.08, 0.05: 0.7, 0.1: 0.18},
+}
+_MOST_PLACES = 60  # for one kind and width
+_KINKS, _KINK_WIDTH = 40, 0.25
+_END_WIDTHS = np.geomspace(1e-3, 0.1, 7)
+_HEAVY = 0.05  # of the rows, at one dose
+_STEP = 1e-6  # of the scale, for derivatives
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Features:
+    """J functions of the dose, each about 1 high.
+
+    Attributes
+    ----------
+    kind, place, width
+        Each one's form, and where and how wide it is on `scale`, shape (J,).
+    prior
+        Each one's chance, given that the curve has one of them, shape (J,).
+    """
+
+    scale: DoseScale
+    kind: np.ndarray
+    place: Floats
+    width: Floats
+    prior: Floats
+
+    @classmethod
+    def on(cls, scale: DoseScale, centers: Floats, shares: Floats) -> "Features":
+        """For cells of rows with these centers on the scale, and these shares of the rows."""
+        half, below = np.diff(centers) / 2, np.cumsum(shares)[:-1]
+        # Jumps are looked for where the rows are. The tails have an allowance of their own.
+        near = (shares[1:] + shares[:-1]) * np.sqrt(below * (1 - below))
+        sets = [
+            ("jump", centers[:-1] + half, half, near),
+            ("kink", (np.arange(_KINKS) + 0.5) / _KINKS, _KINK_WIDTH, 1.0),
+            ("steep end", np.repeat([0, 1], len(_END_WIDTHS)), np.tile(_END_WIDTHS, 2), 1.0),
+            ("mass point", centers[shares >= _HEAVY], 1e-9, 1.0),
+        ]
+        for name, widths in _WIDTHS.items():
+            for size, share in widths.items():
+                count = min(round(1.5 / size), _MOST_PLACES) + 1
+                sets.append((name, np.linspace(0, 1, count), size, share / count))
+        columns = zip(*(np.broadcast_arrays(*x) for x in sets), strict=True)
+        kind, place, width, prior = map(np.concatenate, columns)
+        for name in set(kind):
+            prior[kind == name] *= _SHARES[name] / prior[kind == name].sum()
+        return cls(scale=scale, kind=kind, place=place, width=width, prior=prior / prior.sum())
+
+    def take(self, index: Ints) -> "Features":
+        """Some of them."""
+        fields = {x: getattr(self, x)[index] for x in ("kind", "place", "width", "prior")}
+        return attrs.evolve(self, **fields)
+
+    def kinks_at_jumps(self, index: list[int]) -> list[int]:
+        """The kink nearest to each jump among these."""
+        kinks = np.flatnonzero(self.kind == "kink")
+        places = self.place[index][self.kind[index] == "jump"]
+        return [int(kinks[np.abs(self.place[kinks] - x).argmin()]) for x in places]
+
+    def at(self, unit: Floats) -> Floats:
+        """Their values at places on the scale, shape (m, J)."""
+        values = (unit - self.place[:, None]) / self.width[:, None]
+        for name, form in _FORMS.items():
+            values[self.kind == name] = form(values[self.kind == name])
+        return values.T
+
+    def slopes(self, unit: Floats) -> Floats:
+        """Their derivatives on the scale, with jumps left out, shape (m, J)."""
+        above, below = np.minimum(unit + _STEP, 1), np.maximum(unit - _STEP, 0)
+        change = (self.at(above) - self.at(below)) * ~np.isin(self.kind, ("jump", "mass point"))
+        return np.asarray(change / (above - below)[:, None])
+
+    def doubt(self, values: Floats) -> Floats:
+        """How far `values` may be too low, and too high, as a jump may lie anywhere in its gap.
+
+        Shape (2, m, J).
+        """
+        within = (self.kind == "jump") & (np.abs(values - 0.5) < 0.5 - 1e-6)
+        return np.array([1 - values, values]) * within

@@ -1,0 +1,251 @@
+"""Weighing each sharp feature, and each roughness of the rest of the curve, by the data."""
+
+import attrs
+import numpy as np
+
+from causaldose.methods.bands.curve_spline import CurveSpline
+from causaldose.methods.bands.features import Features
+from causaldose.plugin import Floats, Ints, Nuisances, mean, mid_ranks
+
+_ROUGHNESSES = 64  # neighbors then give errors a few percent apart
+_MOST = 12  # features in one curve
+_WORTH_TRYING = 1.0  # a Bayes factor: one of several jumps looks weak until the others are in
+_CENTERED_FROM = 2.5  # effective rows in a cell
+_CELLS_PER_ROOT_ROW, _MOST_CELLS = 8, 1000
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Models:
+    """The curves that have the features `found`, and one more or none.
+
+    Attributes
+    ----------
+    weight, roughness
+        Each model's posterior chance and its median nu, shape (J + 1,). The last has no more.
+    evidence
+        The Bayes factor for one more.
+    """
+
+    found: list[int]
+    weight: Floats
+    roughness: Floats
+    evidence: float
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Heights:
+    """The features' heights under each of L roughnesses, with k features found.
+
+    Attributes
+    ----------
+    likelihood
+        The log marginal likelihood of each of the `Models`, shape (L, J + 1).
+    found, covariance
+        The heights of those found, shape (L, k), and their covariance, shape (L, k, k).
+    overlap
+        How much of each other feature they can stand in for, shape (L, k, J).
+    further, variance
+        Each other feature's height if it is added, and its variance, shape (L, J).
+    """
+
+    likelihood: Floats
+    found: Floats
+    covariance: Floats
+    overlap: Floats
+    further: Floats
+    variance: Floats
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Scan:
+    """What the data say of J features. Rows with like doses are pooled into C cells.
+
+    A feature is its projection on the spline's K coordinates, plus a remainder that they miss.
+
+    Attributes
+    ----------
+    cell, mass
+        Each row's cell, shape (n,), and each cell's share of the regression's weight, shape (C,).
+    values, average
+        The features in each cell, shape (C, J), and their means over the doses, shape (J,).
+    projection
+        Their coordinates, shape (K, J).
+    score, size
+        Each remainder's product with the pseudo-outcome, and with itself, shape (J,).
+    noise, inflation
+        A score's variance is about `noise` times its size. That of a feature's height is then
+        `inflation` times too small, where the rows near it are noisier than most; shape (J,).
+    chance, height, power
+        The prior: the chance of one more feature, the standard deviation of its height, and the
+        power of nu in which it is flat.
+    ceiling
+        The prior standard deviation for a feature that was found, so large as to say nothing.
+
+    Notes
+    -----
+    The smooth part has the prior under which a smoothing spline is the posterior mean (Wahba 1983,
+    "Bayesian 'confidence intervals' for the cross-validated smoothing spline"), so every marginal
+    likelihood has a closed form.
+    """
+
+    spline: CurveSpline
+    features: Features
+    cell: Ints
+    mass: Floats
+    values: Floats
+    average: Floats
+    projection: Floats
+    score: Floats
+    size: Floats
+    noise: float
+    inflation: Floats
+    chance: float
+    height: float
+    power: float
+    ceiling: float
+
+    @classmethod
+    def of(
+        cls, spline: CurveSpline, nuisances: Nuisances, chance: float, height: float, power: float
+    ) -> "Scan":
+        """Pool the rows. `height` is in residual standard deviations."""
+        sample, scale, share = nuisances.sample, spline.curves.scale, spline.share
+        unit = scale(sample.dose)
+        cell = _cells(unit)
+        mass = np.bincount(cell, share)
+        centers = np.bincount(cell, share * unit) / mass
+        features = Features.on(scale, centers, np.bincount(cell) / len(cell))
+        if spline.separate or not chance:
+            features, chance = features.take(np.arange(0)), 0.0
+        values = features.at(centers)
+        totals = np.column_stack([np.bincount(cell, share * x) for x in spline.fitted.T])
+        projection = totals.T @ values
+
+        residual = (sample.outcome - nuisances.regression) * sample.seen
+        signal = share * (nuisances.curve + residual)
+        left = np.bincount(cell, signal) - totals @ (signal @ spline.fitted)
+        typical = mean(sample.precision * residual**2, sample.weights * sample.seen)
+        typical = typical + 1e-20 * np.var(sample.outcome)
+        # As for the spline, the sandwich and a constant variance each speak where they are larger.
+        pooled = np.bincount(cell, share**2 / sample.precision) * typical
+        squares = spline.design_effect * np.array([_squares(cell, share, residual), pooled])
+        noise = float(squares.sum(axis=1).max())
+        kept = spline.shrinkage(spline.plausible_roughness())
+        sharp = (values - (totals * kept / mass[:, None]) @ projection) ** 2 + 1e-12
+        return cls(
+            spline=spline,
+            features=features,
+            cell=cell,
+            mass=mass,
+            values=values,
+            average=mean(values, np.bincount(cell, sample.weights)),
+            projection=projection,
+            score=left @ values,
+            size=np.maximum(mass @ values**2 - (projection**2).sum(axis=0), 0),
+            noise=noise,
+            inflation=(squares @ sharp).max(axis=0) / (noise * mass @ sharp),
+            chance=chance,
+            height=height * float(np.sqrt(typical)),
+            power=power,
+            ceiling=10 * float(np.std(sample.outcome)),
+        )
+
+    def search(self) -> list[Models]:
+        """Add the likeliest feature while the data favor one more, then review each.
+
+        Each that stays gets a set of models in which it may move, change or go. The last set has
+        them all.
+        """
+        found: list[int] = []
+        while (last := self.models(found)).evidence > _WORTH_TRYING and len(found) < _MOST:
+            found = [*found, self.likeliest(last)]
+        if len(found) <= 1:
+            return [*(self.models([]) for _ in found), last]
+        for feature in found:
+            others = self.models([x for x in found if x != feature])
+            found = others.found + [self.likeliest(others)] * (others.evidence > _WORTH_TRYING)
+        return [self.models([x for x in found if x != freed]) for freed in [*found, None]]
+
+    def models(self, found: list[int]) -> Models:
+        """Weigh each further feature, with nu integrated out."""
+        logs = self.spline.log_roughnesses(_ROUGHNESSES)
+        prior = np.append(self.chance * self.features.prior, 1 - self.chance)
+        density = self.heights(found, np.exp(logs)).likelihood + self.power * logs[:, None]
+        top = density.max(axis=0)
+        mass = np.exp(density - top)
+        below = np.cumsum(mass, axis=0)
+        medians = logs[np.argmax(below >= below[-1] / 2, axis=0)]
+        medians[-1] = np.interp(below[-1, -1] / 2, below[:, -1] - mass[:, -1] / 2, logs)
+        top[found] = -np.inf
+        weight = prior * below[-1] * np.exp(top - top.max())
+        odds = weight[:-1].sum() / max(weight[-1], 1e-200)
+        return Models(
+            found=found,
+            weight=weight / weight.sum(),
+            roughness=np.exp(medians) * self.spline.roughness.any(),
+            evidence=float(odds * (1 - self.chance) / (self.chance or 1)),
+        )
+
+    def heights(self, found: list[int], nus: Floats) -> Heights:
+        """Regress on the features, with the smooth part of roughness nu counted as noise."""
+        spline, bent = self.spline, self.spline.roughness > 0
+        z, p = spline.coordinates[bent], self.projection[bent]
+        precision = 1 / (spline.variances[bent] + nus[:, None] / spline.roughness[bent])
+        likelihood = (np.log(precision) - precision * z**2).sum(axis=1) / 2
+        score = (precision * z) @ p + self.score / self.noise
+        size = precision @ p**2 + self.size / self.noise
+
+        shared = (self.values[:, found].T * self.mass) @ self.values
+        shared -= self.projection[:, found].T @ self.projection
+        cross = (precision[:, None] * p[:, found].T) @ p + shared / self.noise
+        covariance = np.linalg.inv(cross[:, :, found] + np.eye(len(found)) / self.ceiling**2)
+        overlap, heights = covariance @ cross, np.einsum("lab,lb->la", covariance, score[:, found])
+        likelihood += (np.vecdot(heights, score[:, found]) + np.linalg.slogdet(covariance)[1]) / 2
+
+        score = (score - np.einsum("la,laj->lj", heights, cross)) / self.inflation
+        size = (size - np.einsum("laj,laj->lj", overlap, cross)) / self.inflation
+        size = np.maximum(size, 1e-6 / self.ceiling**2)
+        # The prior has heavy tails: it stretches, at a price, to a height two errors clear of 0.
+        prior = self.height**2 + np.maximum(score**2 / size - 4, 0) / size
+        variance = 1 / (size + 1 / prior)
+        gain = (score**2 * variance + np.log(variance / prior * self.height**2 / prior)) / 2
+        root = np.sqrt(self.inflation[found])
+        return Heights(
+            likelihood=likelihood[:, None] + np.pad(gain, ((0, 0), (0, 1))),
+            found=heights,
+            covariance=covariance * np.outer(root, root),
+            overlap=overlap,
+            further=score * variance,
+            variance=variance,
+        )
+
+    def likeliest(self, models: Models, jump_from: float = 0.0) -> int:
+        """The likeliest feature of the likeliest kind. Jumps need the share `jump_from`."""
+        weight, kind = models.weight[:-1], self.features.kind
+        totals = {name: weight[kind == name].sum() for name in np.unique(kind)}
+        if totals["jump"] < jump_from * weight.sum():
+            del totals["jump"]
+        return int(np.argmax(weight * (kind == max(totals, key=totals.__getitem__))))
+
+
+def _squares(cell: Ints, share: Floats, residual: Floats) -> Floats:
+    """The sandwich variance of each cell's weighted sum.
+
+    Beside a jump the regression misses the cell's mean, so that is taken off where rows allow.
+    """
+    mass = np.bincount(cell, share)
+    rows = mass**2 / np.bincount(cell, share**2)
+    means = np.bincount(cell, share * residual) / mass * (rows > _CENTERED_FROM)
+    squares = np.bincount(cell, (share * (residual - means[cell])) ** 2)
+    return np.asarray(squares / (1 - (rows > _CENTERED_FROM) / rows))
+
+
+def _cells(unit: Floats) -> Ints:
+    """Each row's cell. Cells hold fewer rows toward the ends, and none spans a long stretch."""
+    count = int(min(_CELLS_PER_ROOT_ROW * np.sqrt(len(unit)), _MOST_CELLS))
+    values, index = np.unique(unit.round(9), return_inverse=True)
+    if len(values) <= count:
+        return index
+    rank = np.arccos(1 - 2 * mid_ranks(index, np.ones(len(unit)))) / np.pi
+    position = 0.75 * rank + 0.25 * values[index]
+    return np.unique(np.round(count * position), return_inverse=True)[1]
