@@ -10,6 +10,8 @@ from causaldose.plugin import Floats, Ints, Nuisances, mean, mid_ranks
 _ROUGHNESSES = 64  # neighbors then give errors a few percent apart
 _MOST = 12  # features in one curve
 _WORTH_TRYING = 1.0  # a Bayes factor: one of several jumps looks weak until the others are in
+_OCCAM = 1.5  # about what a log Bayes factor charges for a feature's unknown height
+_CLEAR = (5.0, 12.0)  # log likelihood ratios, from one that chance often gives to one it never does
 _CENTERED_FROM = 2.5  # effective rows in a cell
 _CELLS_PER_ROOT_ROW, _MOST_CELLS = 8, 1000
 
@@ -143,7 +145,7 @@ class Scan:
             score=left @ values,
             size=np.maximum(mass @ values**2 - (projection**2).sum(axis=0), 0),
             noise=noise,
-            inflation=(squares @ sharp).max(axis=0) / (noise * mass @ sharp),
+            inflation=np.maximum((squares @ sharp).max(axis=0) / (noise * mass @ sharp), 1),
             chance=chance,
             height=height * float(np.sqrt(typical)),
             power=power,
@@ -176,8 +178,10 @@ class Scan:
         below = np.cumsum(mass, axis=0)
         medians = logs[np.argmax(below >= below[-1] / 2, axis=0)]
         medians[-1] = np.interp(below[-1, -1] / 2, below[:, -1] - mass[:, -1] / 2, logs)
-        top[found] = -np.inf
-        weight = prior * below[-1] * np.exp(top - top.max())
+        marginal = top + np.log(below[-1])
+        factors = np.append(self._tempered(marginal[:-1] - marginal[-1]), 0)
+        factors[found] = -np.inf
+        weight = prior * np.exp(factors - factors.max())
         odds = weight[:-1].sum() / max(weight[-1], 1e-200)
         return Models(
             found=found,
@@ -202,11 +206,11 @@ class Scan:
         overlap, heights = covariance @ cross, np.einsum("lab,lb->la", covariance, score[:, found])
         likelihood += (np.vecdot(heights, score[:, found]) + np.linalg.slogdet(covariance)[1]) / 2
 
-        score = (score - np.einsum("la,laj->lj", heights, cross)) / self.inflation
-        size = (size - np.einsum("laj,laj->lj", overlap, cross)) / self.inflation
+        score = score - np.einsum("la,laj->lj", heights, cross)
+        size = size - np.einsum("laj,laj->lj", overlap, cross)
         size = np.maximum(size, 1e-6 / self.ceiling**2)
         # The prior has heavy tails: it stretches, at a price, to a height two errors clear of 0.
-        prior = self.height**2 + np.maximum(score**2 / size - 4, 0) / size
+        prior = self.height**2 + np.maximum(score**2 / size - 4 * self.inflation, 0) / size
         variance = 1 / (size + 1 / prior)
         gain = (score**2 * variance + np.log(variance / prior * self.height**2 / prior)) / 2
         root = np.sqrt(self.inflation[found])
@@ -216,8 +220,20 @@ class Scan:
             covariance=covariance * np.outer(root, root),
             overlap=overlap,
             further=score * variance,
-            variance=variance,
+            variance=np.minimum(variance * self.inflation, prior),
         )
+
+    def _tempered(self, factors: Floats) -> Floats:
+        """Log Bayes factors, less the part of each that is only the extra noise near its feature.
+
+        The rivals of a clear feature all take its inflation, or else the quietest would win.
+        """
+        if not len(factors):
+            return factors
+        gain, best = np.maximum(factors + _OCCAM, 0), factors.argmax()
+        clear = np.interp(gain[best] / self.inflation[best], _CLEAR, (0, 1))
+        inflation = self.inflation ** (1 - clear) * self.inflation[best] ** clear
+        return np.asarray(factors - gain * (1 - 1 / inflation))
 
     def likeliest(self, models: Models, jump_from: float = 0.0) -> int:
         """The likeliest feature of the likeliest kind. Jumps need the share `jump_from`."""

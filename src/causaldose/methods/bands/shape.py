@@ -11,7 +11,8 @@ from causaldose.methods.bands.scan import Heights, Models, Scan
 from causaldose.plugin import Floats
 
 _CLEARLY = 0.8  # the posterior chance at which a feature is called a jump, and not a steep rise
-_ROUGH_POWER = 0.5
+_ROUGH_POWER = 0.5  # of nu, in which the prior is flat once a feature is found
+_WORTH_KEEPING = 3.0  # a Bayes factor: features that are all weaker would only widen the band
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -44,10 +45,12 @@ class Shape:
             rough = attrs.evolve(scan, power=max(scan.power, _ROUGH_POWER))
             tried = rivals[-1].found
             kinks = set(scan.features.kinks_at_jumps(tried))
-            rivals = [rough.models(sorted({*x.found, *kinks})) for x in rivals]
+            rivals.append(rough.models(sorted({*tried, *kinks})))
             own = rough.models(list(chosen))
         else:
             own = next((x for x in rivals if not x.found), None) or scan.models([])
+            if all(x.evidence < _WORTH_KEEPING for x in rivals):
+                rivals = [own]
         alone = 1.0 * (np.arange(len(own.weight)) == len(own.weight) - 1)
         return cls(scan, rivals, attrs.evolve(own, weight=alone), list(chosen.values()))
 

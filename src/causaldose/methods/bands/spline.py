@@ -85,12 +85,12 @@ class SplineBand:
         {"estimator", "bootstrap", "n_resamples", "roughness", "span"}
     )
 
-    feature_chance: float = attrs.field(default=0.7, validator=options.number(0, 0.99))
+    feature_chance: float = attrs.field(default=0.6, validator=options.number(0, 0.99))
     feature_height: float = attrs.field(default=0.5, validator=options.number(0.01, 100))
     evidence: float = attrs.field(default=30.0, validator=options.number(3))
-    roughness_power: float = attrs.field(default=0.15, validator=options.number(0, 1))
+    roughness_power: float = attrs.field(default=0.12, validator=options.number(0, 1))
     tail_share: float = attrs.field(default=0.05, validator=options.number(0, 0.5, open_=True))
-    tail_roughness: float = attrs.field(default=40.0, validator=options.number(1))
+    tail_roughness: float = attrs.field(default=60.0, validator=options.number(1))
     rows_per_dose: int = attrs.field(default=5, validator=options.count(2))
     n_basis: int = attrs.field(default=20, validator=options.count(2, 200))
 
@@ -220,7 +220,7 @@ class _Limits:
         """The roughness allowed for at each dose, as a multiple of each model's own."""
         method, nu = self.method, self.shape.nu
         rank = np.interp(doses, *self._levels)
-        in_tail = np.maximum(1 - np.minimum(rank, 1 - rank) / method.tail_share, 0) ** 3
+        in_tail = np.maximum(1 - np.minimum(rank, 1 - rank) / method.tail_share, 0) ** 4
         assumed = min(self.bound / nu, 1) if nu else 0
         return np.asarray(assumed * (1 + (method.tail_roughness - 1) * in_tail))
 
