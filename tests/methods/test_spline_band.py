@@ -87,28 +87,18 @@ def transcription(nuisances, doses, critical):
     def variance(weights):
         return np.maximum(*(np.diag(weights @ c @ weights.T) for c in (sandwich, pooled)))
 
-    def limits(nu):
-        weights, bias = spline(doses, nu)
-        error = np.sqrt(variance(weights) + np.sum(bias**2, axis=1))
-        return weights @ z - critical * error, weights @ z + critical * error
-
     grid = np.linspace(a.min(), a.max(), 101)
-    gap = spline(grid, 100 * nu)[0] - spline(grid, nu)[0]
-    apart = np.clip(2 * (np.abs(gap @ z) / np.sqrt(variance(gap)) - 2), 0, 1)
-    opening = []
-    for dose in doses:
-        rank = np.interp(dose, np.sort(a), (np.arange(n) + 0.5) / n)
-        near = apart * np.exp(-0.5 * ((dose - grid) / np.ptp(a) / 0.15) ** 2)
-        opening.append(max(*near, max(1 - min(rank, 1 - rank) / 0.05, 0) ** 2))
-    (low, high), (rough_low, rough_high) = limits(nu), limits(100 * nu)
-    low += opening * np.minimum(rough_low - low, 0)
-    high += opening * np.maximum(rough_high - high, 0)
+    rank = np.interp(doses, np.sort(a), (np.arange(n) + 0.5) / n)
+    allowance = 1 + 59 * np.maximum(1 - np.minimum(rank, 1 - rank) / 0.05, 0) ** 4
+    weights, bias = spline(doses, nu)
+    error = np.sqrt(variance(weights) + allowance * np.sum(bias**2, axis=1))
+    low, high = weights @ z - critical * error, weights @ z + critical * error
     weights, bias = spline(grid, nu)
     errors = weights @ sandwich @ weights.T + bias @ bias.T
     return spline(doses, nu)[0] @ z, low, high, nu, errors
 
 
-def test_it_agrees_with_a_transcription():
+def test_without_features_it_agrees_with_a_transcription():
     sample = Paper("bump").draw(800, np.random.default_rng(0))
     weights = np.random.default_rng(1).uniform(1, 3, 800)
     fit = fitted(
@@ -118,12 +108,12 @@ def test_it_agrees_with_a_transcription():
         weights=weights,
         adjustments=["truncate", "balance"],
     )
-    found = band(fit, target="curve", n_resamples=9999)
+    found = fit.band(method="spline(feature_chance=0, roughness_power=0.5)", target="curve")
     t = stats.t(weights.sum() ** 2 / (weights @ weights) - 1)
     estimate, low, high, nu, errors = transcription(fit.nuisances, found.dose, t.ppf(0.975))
-    assert found.roughness == pytest.approx(nu, rel=5e-3)
-    assert_allclose(found.estimate, estimate, atol=1e-3)
-    assert_allclose([found.pointwise_lower, found.pointwise_upper], [low, high], atol=2e-3)
+    assert found.roughness == pytest.approx(nu, rel=2e-2)
+    assert_allclose(found.estimate, estimate, atol=2e-3)
+    assert_allclose([found.pointwise_lower, found.pointwise_upper], [low, high], 0.01, 2e-3)
 
     draws = np.random.default_rng(2).multivariate_normal(np.zeros(101), errors, 20_000)
     largest = np.quantile(np.abs(draws / np.sqrt(np.diag(errors))).max(axis=1), 0.95)

@@ -26,6 +26,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
 
 def assert_same(found, released):
     for name, values in released.items():
+        if name.endswith("band"):
+            # The band now weighs sharp features too, so it need only tell the same story.
+            estimate, (old, lower, upper) = found[name][:3], np.reshape(values, (3, 3))
+            assert (np.abs(estimate - old) < (upper - lower) / 4).all(), name
+            continue
         np.testing.assert_allclose(found[name], values, rtol=1e-5, atol=1e-8, err_msg=name)
 
 

@@ -198,7 +198,7 @@ def jumps(band: BandRecord) -> str:
 
 def method(band: BandRecord) -> str | None:
     """Which built-in band it is, or None for a plugin's. Results that name none are inversions."""
-    name = band.provenance.settings.get("band_method", "inversion").removesuffix("()")
+    name = band.provenance.settings.get("band_method", "inversion").partition("(")[0]
     return name if name in ("spline", "inversion") else None
 
 

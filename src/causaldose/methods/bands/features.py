@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from causaldose.plugin import DoseScale, Floats, Ints
 
@@ -62,7 +63,7 @@ class Features:
         half, below = np.diff(centers) / 2, np.cumsum(shares)[:-1]
         # Jumps are looked for where the rows are. The tails have an allowance of their own.
         near = (shares[1:] + shares[:-1]) * np.sqrt(below * (1 - below))
-        sets = [
+        sets: list[tuple[ArrayLike, ...]] = [
             ("jump", centers[:-1] + half, half, near),
             ("kink", (np.arange(_KINKS) + 0.5) / _KINKS, _KINK_WIDTH, 1.0),
             ("steep end", np.repeat([0, 1], len(_END_WIDTHS)), np.tile(_END_WIDTHS, 2), 1.0),
@@ -108,4 +109,4 @@ class Features:
         Shape (2, m, J).
         """
         within = (self.kind == "jump") & (np.abs(values - 0.5) < 0.5 - 1e-6)
-        return np.array([1 - values, values]) * within
+        return np.array([(1 - values) * within, values * within])

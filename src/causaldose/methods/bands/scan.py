@@ -114,7 +114,7 @@ class Scan:
         sample, scale, share = nuisances.sample, spline.curves.scale, spline.share
         unit = scale(sample.dose)
         cell = _cells(unit)
-        mass = np.bincount(cell, share)
+        mass = np.bincount(cell, share).astype(float)
         centers = np.bincount(cell, share * unit) / mass
         features = Features.on(scale, centers, np.bincount(cell) / len(cell))
         if spline.separate or not chance:
@@ -140,7 +140,7 @@ class Scan:
             cell=cell,
             mass=mass,
             values=values,
-            average=mean(values, np.bincount(cell, sample.weights)),
+            average=mean(values, np.bincount(cell, sample.weights).astype(float)),
             projection=projection,
             score=left @ values,
             size=np.maximum(mass @ values**2 - (projection**2).sum(axis=0), 0),
@@ -262,6 +262,6 @@ def _cells(unit: Floats) -> Ints:
     values, index = np.unique(unit.round(9), return_inverse=True)
     if len(values) <= count:
         return index
-    rank = np.arccos(1 - 2 * mid_ranks(index, np.ones(len(unit)))) / np.pi
+    rank = np.arccos(1 - 2 * mid_ranks(values[index], np.ones(len(unit)))) / np.pi
     position = 0.75 * rank + 0.25 * values[index]
     return np.unique(np.round(count * position), return_inverse=True)[1]
