@@ -33,6 +33,11 @@ class Models:
     roughness: Floats
     evidence: float
 
+    @property
+    def alone(self) -> "Models":
+        """The same, with all the weight on the model that has no more."""
+        return attrs.evolve(self, weight=np.append(np.zeros(len(self.weight) - 1), 1))
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Heights:

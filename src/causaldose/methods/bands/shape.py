@@ -12,6 +12,7 @@ from causaldose.plugin import Floats
 
 _CLEARLY = 0.8  # the posterior chance at which a feature is called a jump, and not a steep rise
 _ROUGH_POWER = 0.5  # of nu, in which the prior is flat once a feature is found
+_SLOPE_POWER = 0.9  # for the slope's limits, which depend on nu far more than the curve's
 _WORTH_KEEPING = 3.0  # a Bayes factor: features that are all weaker would only widen the band
 
 
@@ -51,8 +52,17 @@ class Shape:
             own = next((x for x in rivals if not x.found), None) or scan.models([])
             if all(x.evidence < _WORTH_KEEPING for x in rivals):
                 rivals = [own]
-        alone = 1.0 * (np.arange(len(own.weight)) == len(own.weight) - 1)
-        return cls(scan, rivals, attrs.evolve(own, weight=alone), list(chosen.values()))
+        return cls(scan, rivals, own.alone, list(chosen.values()))
+
+    @functools.cached_property
+    def rivals_in_slope(self) -> list[Models]:
+        """The sets of models that bound the slope.
+
+        A feature too slight to find can have any slope, so those are left out. A rougher spline
+        takes their place.
+        """
+        rough = attrs.evolve(self.scan, power=max(self.scan.power, _SLOPE_POWER))
+        return [*self.sources, self.own, rough.models(self.found).alone]
 
     @property
     def found(self) -> list[int]:

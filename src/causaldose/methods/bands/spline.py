@@ -197,8 +197,7 @@ class _Limits:
         shape, rows, allowance = self.shape, self._rows(doses), self._allowance(doses)
         if not shape.found:  # where in a gap between doses a mere guess of a jump lies is moot
             rows = attrs.evolve(rows, doubt=np.zeros(rows.doubt.shape))
-        # A feature too slight to find can have any slope.
-        sets = [*shape.sources, shape.own] if self.target.name == "slope" else shape.rivals
+        sets = shape.rivals_in_slope if self.target.name == "slope" else shape.rivals
         mixtures = [Mixture.of(shape.scan, x, rows, allowance) for x in sets]
         pairs = list(zip(self._critical, self._stretch(doses), strict=True))
         limits = functools.reduce(
