@@ -228,3 +228,12 @@ def test_it_can_refuse_a_pseudo_outcome():
     assert found.estimate(MeanOutcome()).estimate == pytest.approx(TABLE.y.mean())
     with pytest.raises(cd.OptionError, match="cannot work with modelled outcomes"):
         found.estimate(MeanOutcome(frozenset({"modelled outcomes"})))
+
+
+def test_a_limits_benchmark_holds_the_bias_of_leaving_the_covariate_out():
+    w, a, noise = np.random.default_rng(0).normal(size=(3, 800))
+    found = cd.fit(outcome=a + 1.5 * w + noise, exposure=a + w / 2, covariates=w, **QUICK)
+    bias = found.sensitivity(estimand="shift(at_most=0)")
+    (like,) = bias.benchmarks
+    lower, _ = bias.bounds(outcome_share=like.outcome_share, dose_share=like.dose_share)
+    assert lower < like.estimate_without < bias.estimate - 0.1

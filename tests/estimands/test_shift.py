@@ -154,3 +154,11 @@ def test_the_command_line_gives_pythons_numbers(tmp_path, monkeypatch, fitted):
         np.testing.assert_allclose(found["lower"], own.lower, rtol=1e-6)
     assert saved["sensitivity"]["estimate"] == pytest.approx(expected[0].estimate)
     assert "were lowered by 0.5" in " ".join(shown.split())
+
+
+@pytest.mark.filterwarnings("error")
+def test_with_a_binary_dose_it_is_the_exposed_share_times_the_difference():
+    counts = [1080, 120, 560, 240]
+    outcome, dose = np.repeat([0, 1, 0, 1], counts), np.repeat([0, 0, 1, 1], counts)
+    found = cd.fit(outcome=outcome, exposure=dose, **QUICK).shift(at_most=0)
+    assert found.estimate == pytest.approx(0.4 * (0.1 - 0.3), abs=1e-4)

@@ -16,8 +16,9 @@ from causaldose.core.hooks import KINDS
 pytestmark = pytest.mark.packaging
 
 ROOT = Path(__file__).parents[2]
-# The flags that put each to work in an analysis. causaldose-cate has a function of its own instead.
+# The flags that put each to work in an analysis. Those without any rely on their own tests.
 PLUGINS = {
+    "causaldose-attributable": [],
     "causaldose-cate": [],
     "causaldose-comparators": ["--method", "drdr", "--band-method", "local-linear"],
     "causaldose-example": ["--function-class", "bumps", "--estimator", "hajek"],

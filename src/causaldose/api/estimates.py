@@ -148,7 +148,8 @@ def estimate(fit: FitState, spec: object, level: float, options: Options) -> Est
 
     def fields(found: Pooled) -> dict[str, Any]:
         words, size = found.parts[0], len(found.parts[0].estimate)
-        numbered = [estimand.label] if size == 1 else [str(k + 1) for k in range(size)]
+        places = [f"{x:.10g}" for x in words.at or range(1, size + 1)]
+        numbered = [estimand.label] if found.single else places
         return {
             **found.limits(level, fit.seed),
             "estimand": estimand.label,

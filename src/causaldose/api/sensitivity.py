@@ -26,7 +26,7 @@ from causaldose.designs.refit import refit, stores_of
 from causaldose.fitting.regressions import Regressions
 from causaldose.inference.estimates import Pooled, run_estimand
 from causaldose.methods.bands.smoothness import TOO_FEW_LEVELS
-from causaldose.numerics.arrays import Floats, center, cross_moment
+from causaldose.numerics.arrays import Floats, center, cross_moment, mean
 from causaldose.report import context, frames, sensitivity
 from causaldose.report.blocks import Section
 from causaldose.report.document import plain
@@ -129,8 +129,12 @@ def analyze_sensitivity(fit: FitState, level: float, options: Options) -> Sensit
             stores = stores_of(
                 short, attrs.evolve(plan, repeats=fit._record.repeats), fit.seed, Runner()
             )
-            other = run_estimand(estimand, stores, short, Runner()).bias_terms()
-            sizes = [np.array([x.noise, x.weights]) for x in (found, other)]
+            shorter = run_estimand(estimand, stores, short, Runner())
+            other = shorter.bias_terms()
+            # The weights without a covariate are the mean of those with it, so nu^2 gains their
+            # squared distance. Where weights are noisy, a difference of the two nu^2 can hide that.
+            gained = other.weights + _distance(pooled, shorter) if named else found.weights
+            sizes = [np.array([found.noise, gained]), np.array([other.noise, other.weights])]
         else:
             again = attrs.evolve(fit, record=refit(short, plan, fit.seed))
             other = contrast.contrast(inquire(again), doses)[0]
@@ -202,6 +206,17 @@ def _boundable(estimand: Component[Any], pooled: Pooled) -> Pooled:
             "Choose another estimand."
         )
     return pooled
+
+
+def _distance(one: Pooled, other: Pooled) -> float:
+    """The mean squared difference between two answers' weights."""
+    squares = []
+    for first, second in zip(one.parts, other.parts, strict=True):
+        assert first.weights is not None
+        assert second.weights is not None
+        assert first.sample is not None
+        squares.append(mean((first.weights - second.weights) ** 2, first.sample.weights))
+    return float(np.mean(squares))
 
 
 def _benchmarking_plan(fit: FitState, *, asked: bool) -> Plan | None:

@@ -28,6 +28,11 @@ class Plan:
         return self.outcome_learner, self.exposure_learner, self.folds, *self.adjustments, *own
 
     @property
+    def mends_residuals(self) -> bool:
+        """Whether an adjustment asks for the second-order step on partialled residuals too."""
+        return any(getattr(x.value, "mends_residuals", False) for x in self.adjustments)
+
+    @property
     def is_known(self) -> bool:
         """Whether a nuisance is given, as a function of the user's own doses and indicators."""
         return self.outcome_learner.pretrained or self.exposure_learner.pretrained

@@ -25,7 +25,7 @@ class Quantities:
         What is estimated, as a phrase such as "the change in the {mean} if {dose} were doubled".
         "{mean}" becomes the outcome's own words, such as "mean weight", and "{dose}" its name.
     names
-        A label for each number. By default they are numbered.
+        A label for each number. By default its place in `at`, or else its number.
     at, axis
         If the numbers lie along a curve: the place of each, and the axis's label.
     allowance
@@ -45,7 +45,7 @@ class Quantities:
     notes
         Sentences for the summary, with the same two placeholders.
     details
-        Anything to report, as JSON-ready values.
+        Anything to report, as JSON-ready values. With imputations, results show the first one's.
     """
 
     estimate: Floats

@@ -91,7 +91,7 @@ class Additive(Regressions):
             sample,
             baseline,
             expected,
-            mend=bool(self._plan.adjustments),
+            mend=self._plan.mends_residuals,
             controls=np.hstack(controls),
         )
         varied = left.project(spline)

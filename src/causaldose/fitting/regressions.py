@@ -170,7 +170,7 @@ class Regressions:
         """The outcome and the dose, less what the covariates and any fixed effects predict."""
         cases = self._complete_cases()
         outcome, dose = cases._expected()
-        mend = any(getattr(x.value, "mends_residuals", False) for x in self._plan.adjustments)
+        mend = self._plan.mends_residuals
         return self._keep(
             "partialled", lambda: partialling.between_rows(cases.sample, outcome, dose, mend=mend)
         )
