@@ -17,22 +17,22 @@ from causaldose.toolkit.within import Within
 
 LEAST_GROUPS = 10  # the fewest that give a usable variance
 _MOST_A_GROUP = 4  # standard deviations, so that a few heaps of doses cannot make the evidence
-# A warning needs this z, and a variance this many times too small. At 1.5 a test's size is 0.11.
-_CLEAR, _UNDERSTATED = 4.0, 1.5
-# Repeated doses that lie on no regular scale are themselves a sign of groups, and need less.
-_SUGGESTIVE = 2.0
+# A warning needs a z above the first, and a variance too small by more than the second. The more
+# the grouping itself suggests that doses went to whole groups, the less the outcomes must show.
+_ANY_GROUPS, _REGULAR_DOSES, _TELLING_DOSES = (4.0, 2.0), (3.0, 2.0), (2.0, 1.5)
 # The median change in the logarithm of the gap between neighboring doses. It is 0 on a regular
 # scale, near 0 on the logarithm of one, and 1.1 for doses drawn at random.
 _IRREGULAR = 0.6
 # On a regular scale the groups must hold this share of the noise. In a large sample, less than
 # that can be the curve's own small steps, as at the years of schooling that end in a degree.
 _LEAST_SHARE = 0.05
-_DOSES_A_KNOT, _KNOTS = 5, (4, 20)
+_NEGLIGIBLE = 1.25  # a variance so many times too small gives a size of 0.08
+_DOSES_A_KNOT, _KNOTS = 6, (4, 20)
 _PROBES = 5  # rows that rule out most covariates before any sorting
 
 
 def most_dependent(factors: Sequence[Ints], columns: Floats) -> int:
-    """Which factor to cluster on: the first, unless rows clearly depend more within another.
+    """Which factor to cluster on: the first, unless rows depend on each other only within another.
 
     `columns` has the dose, the outcome and the covariates. For two factors, each level's doses are
     paired with every other level's residuals. That tells how much clustering on each would raise
@@ -46,7 +46,8 @@ def most_dependent(factors: Sequence[Ints], columns: Floats) -> int:
         if _crosses(factors[best], other) and _crosses(other, factors[best]):
             own, theirs = _inflations(factors[best], other, dose, noise)
             # For independent rows the ratio's standard deviation is about 1.5 over the levels.
-            best = k if theirs > own * (1 + 6 / (other.max() + 1)) else best
+            if own < _NEGLIGIBLE and theirs > max(own, 1) * (1 + 6 / (other.max() + 1)):
+                best = k
     return best
 
 
@@ -86,15 +87,15 @@ def review_groups(
     if sample.strata is not None:  # a slope may differ between strata at no cost
         scores -= (np.bincount(sample.strata, scores) / np.bincount(sample.strata))[sample.strata]
 
-    def understated(groups: Ints) -> float:
+    def understated(groups: Ints, needed: tuple[float, float]) -> float:
         z, ratio = _excess(scores, groups, sample)
         # A group's own constant makes its m scores alike, which adds 1 / (m - 1) to the ratio.
         mechanical = 1 + 1 / max(len(groups) / (groups.max() + 1) - 1, 1)
-        return ratio if z > _CLEAR and ratio > _UNDERSTATED * mechanical else 0
+        return ratio if z > needed[0] and ratio > needed[1] * mechanical else 0
 
     dose = quote(data.exposure)
     for name, groups in named.items():
-        if ratio := understated(groups):
+        if ratio := understated(groups, _ANY_GROUPS):
             fix = _fix(name, groups, sample, data)
             if not _crosses(groups, doses):  # a covariate that is the cluster is a fixed effect
                 fix = f"the groups' labels as {option('cluster')}, and not as a covariate"
@@ -110,7 +111,7 @@ def review_groups(
             f"the column that names those groups as {option('cluster')}, or failing that, "
             f"{_fix(data.exposure, doses, sample, data)}."
         )
-    elif paths is not None and (ratio := understated(paths)):
+    elif paths is not None and (ratio := understated(paths, _TELLING_DOSES)):
         yield (
             f"Clusters of {quote(str(data.cluster))} that go through the same values of {dose} "
             "have like outcomes. That suggests larger groups that got their doses together, such "
@@ -143,13 +144,21 @@ def _shared_doses(sample: Sample, doses: Ints, noise: Floats) -> float:
     """How many times too small repeated doses make the variance of a curve, or 0 if they do not."""
     z, ratio = _excess(sample.weights * noise, doses, sample)
     sizes, gaps = np.bincount(doses), np.diff(np.unique(sample.dose))
+    # Each of the spline's terms fits about one group's shock away.
+    fitted = min((_n_knots(len(sizes)) + 2) / len(sizes), 0.5)
+    z, ratio = z + fitted * np.sqrt(np.count_nonzero(sizes > 1) / 2), ratio / (1 - fitted)
     if np.median(np.abs(np.diff(np.log(gaps)))) > _IRREGULAR:
-        return ratio if z > _SUGGESTIVE and ratio > _UNDERSTATED else 0
+        return ratio if z > _TELLING_DOSES[0] and ratio > _TELLING_DOSES[1] else 0
     several = sizes[sizes > 1]
     totals, squares = (np.bincount(doses, noise**k)[sizes > 1] for k in (1, 2))
-    share = np.median((totals**2 - squares) / (several * (several - 1))) / (np.mean(noise**2) or 1)
     # The median of a squared normal variable is 0.455 of its mean.
-    return ratio if z > _CLEAR and ratio > _UNDERSTATED and share > 0.455 * _LEAST_SHARE else 0
+    between = np.median((totals**2 / (0.455 * (1 - fitted)) - squares) / (several**2 - several))
+    is_large = ratio > _REGULAR_DOSES[1] and between > _LEAST_SHARE * np.mean(noise**2)
+    return ratio if z > _REGULAR_DOSES[0] and is_large else 0
+
+
+def _n_knots(n_doses: int) -> int:
+    return min(n_doses, int(np.clip(n_doses // _DOSES_A_KNOT, *_KNOTS)))
 
 
 def _residuals(sample: Sample, doses: Ints) -> tuple[Floats, Floats]:
@@ -157,7 +166,7 @@ def _residuals(sample: Sample, doses: Ints) -> tuple[Floats, Floats]:
     from scipy.interpolate import CubicSpline
 
     count = int(doses.max()) + 1
-    knots = np.linspace(0, count - 1, min(count, int(np.clip(count // _DOSES_A_KNOT, *_KNOTS))))
+    knots = np.linspace(0, count - 1, _n_knots(count))
     spline = CubicSpline(knots, np.eye(len(knots)))(np.arange(count))
     # The curve may jump at the lowest dose, which is often none, and at the highest.
     ends = np.arange(count)[:, None] == [0, count - 1]
