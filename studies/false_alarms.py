@@ -23,6 +23,8 @@ KINDS = {
     "unlabelled missing code": "looks like a code for a missing value",
     "stray spelling": "give them one spelling",
     "groups that the clusters miss": "as independent. Standard errors",
+    "aggregated table": "looks aggregated",
+    "staggered adoption": "is staggered",
     "file refused": "^Cannot read",
 }
 FEWEST_ROWS, MOST_ROWS, MOST_COVARIATES = 100, 5_000, 40

@@ -225,3 +225,23 @@ def test_large_constants_do_not_make_a_subgroups_outcome_look_determined():
     table = table.assign(g=table.year % 2, y=table.y + 10 * table.number)
     found = fit(table, covariates=["w", "g"], fixed_effects="unit").band(by="g")
     assert "almost exactly" not in " ".join(found.provenance.warnings)
+
+
+def test_the_slope_says_what_plain_least_squares_gives():
+    table = panel(60, 6)
+    table["dose"] = table.dose + 0.2 * table.year * table.groupby("unit").dose.transform("mean")
+    found = fit(table, fixed_effects=["unit", "year"]).average_slope()
+    x = np.column_stack([table.dose, table.w, indicators(table.unit, table.year)])
+    slope = least_squares(table.y.to_numpy(), x, np.ones(360), table.number.to_numpy())[0][0]
+    assert f"linear covariates gives {slope:.3g}." in " ".join(found.summary().split())
+    assert "notes" not in found.to_frame()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_negating_the_dose_mirrors_a_small_panels_band(seed):
+    table, at = panel(50, 4, slope=0.5, seed=seed), np.array([-1.5, 0, 1.5])
+    first, second = (
+        fit(table.assign(dose=sign * table.dose), fixed_effects=["unit", "year"]).band(at=sign * at)
+        for sign in (1, -1)
+    )
+    assert_allclose(np.sort(first.upper), np.sort(second.upper), atol=0.02)

@@ -119,6 +119,8 @@ class AverageSlope(SlopeRecord, Presentable):
         Two-sided, for a slope of 0.
     level : float
         The interval's confidence level.
+    notes : tuple of str
+        With fixed effects, how the slope differs from that of plain least squares.
     provenance : Provenance
         The data, settings, versions and warnings behind the result.
     """
@@ -129,7 +131,8 @@ class AverageSlope(SlopeRecord, Presentable):
 
     def to_frame(self) -> "pd.DataFrame":
         """One row: estimate, std_error, lower, upper, pvalue, level."""
-        return frames.to_frame([plain(self)], self.provenance.data)
+        row = {name: value for name, value in plain(self).items() if name != "notes"}
+        return frames.to_frame([row], self.provenance.data)
 
     def _sections(self) -> list[Section]:
         return context.around(self.provenance, effects.of_slope(self))
@@ -200,7 +203,10 @@ def estimate(fit: FitState, spec: object, level: float, options: Options) -> Est
 def average_slope(fit: FitState, level: float, options: Options) -> AverageSlope:
     """The estimand "slope", as an `AverageSlope`."""
     with fit._recording() as record:
-        found = _reviewed(fit, SLOPE, level, options).limits(level, fit.seed)
+        pooled = _reviewed(fit, SLOPE, level, options)
+        found = pooled.limits(level, fit.seed)
+    if len(pooled.parts) == 1:  # each imputation's notes would hold numbers of its own
+        found["notes"] = tuple(pooled.parts[0].notes)
     numbers = {name: found[name] for name in attrs.fields_dict(SlopeRecord) if name in found}
     return AverageSlope(**numbers, provenance=record({"average_slope": True, "level": level}))
 

@@ -27,6 +27,7 @@ _IRREGULAR = 0.6
 # that can be the curve's own small steps, as at the years of schooling that end in a degree.
 _LEAST_SHARE = 0.05
 _NEGLIGIBLE = 1.25  # a variance so many times too small gives a size of 0.08
+_PERSISTENT = 0.3  # an autocorrelation; in both dose and noise, it raises a variance by a fifth
 _DOSES_A_KNOT, _KNOTS = 6, (4, 20)
 _PROBES = 5  # rows that rule out most covariates before any sorting
 
@@ -37,18 +38,26 @@ def most_dependent(factors: Sequence[Ints], columns: Floats) -> int:
     `columns` has the dose, the outcome and the covariates. For two factors, each level's doses are
     paired with every other level's residuals. That tells how much clustering on each would raise
     the variance, far more precisely than the levels' own pairs, and without favoring a variance
-    that is large by chance.
+    that is large by chance. Periods never take the place of units.
     """
     within = Within.of(np.column_stack(factors), np.ones(len(columns)))
     dose, outcome = within.partial(columns[:, :2], columns[:, 2:])[0].T
     noise, best = outcome - dose * (dose @ outcome) / (dose @ dose or 1), 0
     for k, other in enumerate(factors[1:], 1):
-        if _crosses(factors[best], other) and _crosses(other, factors[best]):
+        crossed = _crosses(factors[best], other) and _crosses(other, factors[best])
+        if crossed and not _is_time(other, factors[best], dose):
             own, theirs = _inflations(factors[best], other, dose, noise)
             # For independent rows the ratio's standard deviation is about 1.5 over the levels.
             if own < _NEGLIGIBLE and theirs > max(own, 1) * (1 + 6 / (other.max() + 1)):
                 best = k
     return best
+
+
+def _is_time(factor: Ints, units: Ints, dose: Floats) -> bool:
+    """Whether a unit's dose persists from each of the factor's levels to the next."""
+    series = dose[order := np.lexsort([factor, units])]
+    lagged = (series[1:] * series[:-1])[np.diff(units[order]) == 0]
+    return bool(lagged.sum() > _PERSISTENT * (dose @ dose))
 
 
 def _inflations(first: Ints, second: Ints, dose: Floats, noise: Floats) -> tuple[float, float]:
@@ -71,13 +80,13 @@ def _inflations(first: Ints, second: Ints, dose: Floats, noise: Floats) -> tuple
 def review_groups(
     sample: Sample, data: DataRecord, categories: Mapping[str, Ints]
 ) -> Iterator[str]:
-    """Warn of the first grouping that the clusters miss. `categories` are the covariates' codes."""
+    """Warn of the first grouping that the clusters miss.
+
+    `categories` has the codes of the factors and categorical covariates, in their labels' order.
+    """
     rows = np.flatnonzero(described_rows(sample))
     sample = sample if len(rows) == len(sample) else sample.take(rows)
     named = {name: codes[rows] for name, codes in categories.items()} | _finer_than_dose(sample)
-    if sample.fixed_effects is not None:
-        names = (factor.name for factor in data.fixed_effects)
-        named = dict(zip(names, sample.fixed_effects.T, strict=True)) | named
     named = {name: groups for name, groups in named.items() if _is_missed(groups, sample)}
     doses, paths = np.cumsum(np.diff(sample.dose, prepend=sample.dose[0]) != 0), _paths(sample)
     if not (named or _is_missed(doses, sample) or paths is not None):
@@ -95,6 +104,10 @@ def review_groups(
 
     dose = quote(data.exposure)
     for name, groups in named.items():
+        # A few periods differ where the effect changes over time, which no cluster mends.
+        few = groups.max() < sample.units.max() and name in (x.name for x in data.fixed_effects)
+        if few and _crosses(sample.units, groups) and _is_time(groups, sample.units, change):
+            continue
         if ratio := understated(groups, _ANY_GROUPS):
             fix = _fix(name, groups, sample, data)
             if not _crosses(groups, doses):  # a covariate that is the cluster is a fixed effect

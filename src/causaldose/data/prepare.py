@@ -396,8 +396,8 @@ def _review_dependence(
     if given.weights and not given.frequency_weights:
         yield from review_counts(given.weights, given.weights.values[rows], sample)
     covariates = list(zip(given.covariates, table.adjust, strict=True))
-    categories = [Factor(x, values) for x, values in covariates if isinstance(values, Levels)]
-    categories += one_hot(covariates, table.row_filter.kept)
+    categories = [*table.factors, *one_hot(covariates, table.row_filter.kept)]
+    categories += [Factor(x, values) for x, values in covariates if isinstance(values, Levels)]
     complete = (x for x in categories if not gaps(x.levels)[rows].any())
     yield from review_groups(
         sample, record, {x.column.name: x.levels.codes[rows] for x in complete}

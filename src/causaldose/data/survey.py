@@ -8,17 +8,18 @@ import numpy as np
 
 from causaldose.core.dependence import stratified_freedom
 from causaldose.core.errors import DataError, OptionError
-from causaldose.data.cells import Levels, to_covariate, to_levels
+from causaldose.data.cells import Levels, to_levels
 from causaldose.data.column import Column, Mask
 from causaldose.data.encode import keep_levels
 from causaldose.data.factors import Factor
 from causaldose.data.order import by_first_appearance
 from causaldose.data.select import Selection
-from causaldose.data.text import listing, option
+from causaldose.data.text import fold, listing, option
 from causaldose.numerics.arrays import Floats, Ints, varies_within
 
 MIN_CLUSTERS = 5
 FEW_CLUSTERS = 40
+_MARKS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
 
 
 @attrs.frozen(eq=False)
@@ -149,15 +150,14 @@ class Sampling:
 
 def read_subset(column: Column) -> Floats:
     """1 for the rows of the domain, 0 for the others, and NaN where it is not known."""
-    marks = to_covariate(attrs.evolve(column, categorical=False))
-    if isinstance(marks, Levels):
-        others = list(marks.labels)
-    elif not (others := [f"{x:g}" for x in np.unique(marks) if x == x and x not in (0, 1)]):
-        return marks
-    raise DataError(
-        f"The subset {column} must be true or false, or 1 or 0, in each row, but has "
-        f"{listing(others, 3)}. Give a column that is true for the rows to analyze."
-    )
+    levels = to_levels(column)
+    words = [fold(label) for label in levels.labels]
+    if others := [x for x, word in zip(levels.labels, words, strict=True) if word not in _MARKS]:
+        raise DataError(
+            f"The subset {column} must be true or false, or 1 or 0, in each row, but has "
+            f"{listing(others, 3)}. Give a column that is true for the rows to analyze."
+        )
+    return levels.lookup([_MARKS[word] for word in words])
 
 
 def _review_clusters(column: Column, groups: Levels, account: str) -> Iterator[str]:

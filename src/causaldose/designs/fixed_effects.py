@@ -23,6 +23,7 @@ from causaldose.core.errors import DataError, UnsupportedDesign, warn
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.quantities import Quantities
 from causaldose.core.sample import Sample
+from causaldose.designs.adoption import review_adoption
 from causaldose.designs.spline_fit import SplineFit, spline_basis
 from causaldose.fitting.linear_maps import LinearMap
 from causaldose.fitting.nuisances import FitRecord, fit_nuisances
@@ -39,7 +40,11 @@ _ROWS_A_BEND = 20  # so that the bends take at most a twentieth of the degrees o
 # Of the variance of the dose's changes, that `with_products` must leave. It leaves over half of a
 # lognormal or a staggered dose, and under a tenth of one that is a share times a common shock.
 _LEAST_KEPT = 0.5
+_WORTH_TELLING = 0.01  # of the same; setting it aside moves a slope by a tenth of its error
 _FEW_MOVERS = 8  # effective clusters; with fewer, a cluster-robust variance is mostly noise
+# A confounder whose links to the dose and to the outcome both fall short of this z biases the curve
+# by less than about 4 / sqrt(n) standard errors.
+_LEARNED_Z = 2.0
 _UNEVEN_Z = 2.5  # warns in about 1% of fits where the effect is the same in all levels
 
 
@@ -80,6 +85,7 @@ class WithinLevels(Regressions):
         learned = fit_nuisances(self._plain(sample if self._plan.is_known else shown))
         if review is not None:
             review(learned)
+            review_adoption(sample)
         spline = _within_spline(sample, learned.nuisances, self.grid, review is not None)
         self._kept["spline"] = spline
         family = learned.nuisances.sample.family if sample.family == "gaussian" else sample.family
@@ -128,7 +134,8 @@ def _within_spline(sample: Sample, learned: Nuisances, grid: DoseGrid, review: b
     n, weights = len(sample), sample.weights
     ratio = pair_factor(sample)
     within = Within.of(sample.fixed_effects, weights * ratio)
-    controls = np.column_stack([sample.covariates, bends(sample), _learned_controls(learned)])
+    controls = np.column_stack([sample.covariates, bends(sample)])
+    controls = np.column_stack([controls, _learned_controls(learned, within, controls)])
     controls, is_product = with_products(controls, sample.dose, within)
     on_grid = spline_basis(_changing_doses(sample), sample, grid)
     spline = grid.interpolate(on_grid.T).T
@@ -197,6 +204,23 @@ def _partialled(sample: Sample, outcome: Floats, dose: Floats) -> Partialled:
         dose=change[:, 0],
         project=partial(_off_levels, within, controls),
         restore=partial(np.multiply, inflation),
+        notes=_beside_least_squares(sample, within, change[:, 0]),
+    )
+
+
+def _beside_least_squares(sample: Sample, within: Within, change: Floats) -> tuple[str, ...]:
+    """Say why the slope is not the textbook's, if the further controls leave less of the dose."""
+    pair = np.column_stack([sample.dose, sample.outcome])
+    dose, outcome = within.partial(pair, sample.covariates)[0].T
+    whole = mean(dose**2, sample.weights)
+    if (lost := 1 - mean(change**2, sample.weights) / whole) < _WORTH_TELLING:
+        return ()
+    return (
+        "Least squares with only the fixed effects and linear covariates gives "
+        f"{mean(dose * outcome, sample.weights) / whole:.3g}. The slope here also controls for "
+        "curves of any covariates, and of the dose that each row is expected to get. Those let "
+        f"levels with low and with high doses follow different paths, and set aside {lost:.0%} of "
+        "the variance of the dose's changes. Least squares assumes that the paths are parallel.",
     )
 
 
@@ -221,14 +245,24 @@ def pair_factor(sample: Sample) -> Floats:
     return np.asarray(factor / mean(factor, sample.weights))
 
 
-def _learned_controls(learned: Nuisances) -> Floats:
-    """Given each row's covariates: g(W), and the mean and mean square of its change's rank."""
+def _learned_controls(learned: Nuisances, within: Within, linear: Floats) -> Floats:
+    """Given each row's covariates: g(W), and the mean and mean square of its change's rank.
+
+    There are none if the learners found nothing beyond the `linear` controls. All that the fits
+    would add is then the noise of the folds, which least squares scales up to count in full.
+    """
     assert learned.ratio_grid is not None
     sample = learned.sample
     powers = np.vander(mid_ranks(sample.dose, sample.weights), 3, increasing=True)
     moments = learned.grid.collect(powers, sample.weights)
     sums = 1 / learned.ratio_grid @ moments
-    return np.column_stack([learned.outcome_grid @ moments[:, 0], sums[:, 1:] / sums[:, :1]])
+    fits = np.column_stack([learned.outcome_grid @ moments[:, 0], sums[:, 1:] / sums[:, :1]])
+    left = within.partial(np.column_stack([fits, sample.outcome, powers[:, 1:]]), linear)[0]
+    totals = np.array(
+        [np.bincount(sample.units, x) for x in sample.weights * (left[:, :3] * left[:, 3:]).T]
+    )
+    found = totals.sum(axis=1) > _LEARNED_Z * np.linalg.norm(totals, axis=1)
+    return fits if found.any() else fits[:, :0]
 
 
 def bends(sample: Sample) -> Floats:

@@ -42,6 +42,7 @@ class Slope:
             estimate=slope,
             influence=influence,
             description="the average change in the {mean} for one more unit of {dose}",
+            notes=left.notes,
             freedom=freedom,
             weights=change * precision,
             mapped_weights=np.full(len(sample), precision),

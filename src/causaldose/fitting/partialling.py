@@ -49,6 +49,8 @@ class Partialled:
         Scales residuals back to the size of the noise.
     plain
         Whether `outcome` and `dose` are the learners' own residuals, with no further step.
+    notes
+        Sentences for a reader of the slope.
     """
 
     sample: Sample
@@ -59,6 +61,7 @@ class Partialled:
     balance: Step = _same
     restore: Step = _same
     plain: bool = False
+    notes: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         if mean(self.dose**2, self.sample.weights) <= _LEAST_LEFT * np.var(self.sample.dose):

@@ -98,7 +98,8 @@ def slope_details(slope: SlopeRecord) -> Section:
         [
             f"Its standard error is {words.number(slope.std_error)}, and {pvalue} for a slope of "
             "0. It averages the slopes, weighted toward where doses vary among rows with like "
-            "covariates. A curve that rises and falls can have an average slope of 0."
+            "covariates. A curve that rises and falls can have an average slope of 0.",
+            *slope.notes,
         ],
     )
 

@@ -59,6 +59,7 @@ class SlopeRecord:
     upper: float
     pvalue: float
     level: float
+    notes: tuple[str, ...] = attrs.field(default=(), repr=False)
     provenance: Provenance = attrs.field(repr=False)
 
 
