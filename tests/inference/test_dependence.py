@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import eigh
 from typer.testing import CliRunner
 
 import causaldose as cd
@@ -64,7 +65,7 @@ def line(sample):
 
 def assert_agrees(sample, design):
     estimate, influence = line(sample)
-    size = 2 if "two-way" in design else 3  # the floor binds for the third, as is tested below
+    size = 2 if "two-way" in design else 3  # with the third, the floor binds: see below
     units, theirs = by_unit(influence[:, :size], sample), np.array(PEERS[design]["covariance"])
     assert_allclose(estimate, PEERS[design]["estimate"], rtol=1e-8)
     assert_allclose(units.T @ units / len(units) ** 2, theirs[:size, :size], rtol=1e-8)
@@ -78,10 +79,12 @@ def test_the_covariance_is_that_of_the_peer(design):
 def test_a_two_way_variance_is_at_least_a_third_of_the_two_one_way_ones():
     sample = sampled(cluster=["firm", "year"])
     first, second, both = (
-        PEERS[x]["covariance"][2][2] for x in ("one-way", "other-way", "two-way")
+        np.array(PEERS[x]["covariance"]) for x in ("one-way", "other-way", "two-way")
     )
-    assert both < (first + second) / 3
-    assert_allclose(sample.dependence.covariance(line(sample)[1][:, 2:]), (first + second) / 3)
+    ours = sample.dependence.covariance(line(sample)[1])
+    theirs, ours = (eigh(x, first + second, eigvals_only=True) for x in (both, ours))
+    assert theirs[0] < 1 / 3 < theirs[1]
+    assert_allclose(ours, np.maximum(theirs, 1 / 3))
 
 
 @pytest.mark.parametrize("design", ["survey", "imputations"])
@@ -239,6 +242,7 @@ def test_two_way_clusters_cannot_be_calibrated():
         fit(cluster=["firm", "year"]).calibrate()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "flags", "phrase"),
     [

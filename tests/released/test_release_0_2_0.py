@@ -37,7 +37,9 @@ def assert_same(found, released):
 @pytest.mark.parametrize(
     "design", [slow(x) if x in ("continuous", "missing-covariates") else x for x in DESIGNS]
 )
-def test_a_design_gives_the_released_numbers(design):
+def test_a_design_gives_the_released_numbers(design, monkeypatch):
+    # A panel then always took the learners' fits as controls, even where they held only noise.
+    monkeypatch.setattr("causaldose.designs.fixed_effects._LEARNED_Z", -1e9)
     released = dict(NUMBERS[design])
     if "strata" in DESIGNS[design]:  # a school with no row in the subgroup now counts too
         del released["subgroup-band"]
