@@ -12,6 +12,7 @@ nav:
       - files.md
       - designs.md
       - panels.md
+      - time-to-event.md
       - questions.md
       - function-classes.md
       - bands.md

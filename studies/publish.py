@@ -110,6 +110,16 @@ def designs() -> pd.DataFrame:
     return told.join(dropped).droplevel("n")
 
 
+def censored() -> pd.DataFrame:
+    """Size and coverage with a time to event."""
+    rows = read("censored")
+    curve = rows["method"] == "curve"
+    centered = measures(
+        rows[~curve], size="rejection_rate", coverage="coverage", warns="warning_rate"
+    )
+    return centered.join(measures(rows[curve], coverage_of_the_curve="coverage")).droplevel("n")
+
+
 def slopes() -> pd.DataFrame:
     """The coverage of the average slope's interval."""
     rows = read("effects").query("measure == 'slope'").assign(n=500)
@@ -145,6 +155,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "comparators": comparators,
     "slopes": slopes,
     "designs": designs,
+    "censored": censored,
     "paper": paper,
 }
 

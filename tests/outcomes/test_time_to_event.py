@@ -276,6 +276,7 @@ def first(value):
         ({"event": lambda x: x.index % 3 + 1}, {"cause": 1}, "not clear"),
         ({"event": lambda x: x.event + 1}, {"cause": 2}, "not clear"),
         ({"event": lambda x: np.where(x.event, "b", "a")}, {}, "not clear"),
+        ({"event": ["alive", "dead", "Lost to follow-up"] * 200}, {"cause": "dead"}, "not clear"),
         ({}, {"cause": 3}, "cause=3 is not among"),
         ({}, {"cause": 0}, "both the cause and the mark of censoring"),
         ({}, {"time": "event", "event": "time"}, "swapped"),
@@ -284,7 +285,7 @@ def first(value):
         ({}, {"horizon": 1826}, "past all follow-up, which ends at 6"),
         ({"time": first(-1)}, {}, "'time' is negative in"),
         ({"time": first(np.inf)}, {}, "infinite"),
-        ({"time": first(np.nan)}, {}, "missing"),
+        ({"time": first(np.nan)}, {}, "missing .* lack only covariates"),
         ({"entry": first(99)}, {"entry": "entry"}, "'entry' is after 'time' in"),
         ({"time": pd.Timestamp("2020-01-01")}, {}, "holds dates. .* start="),
         ({"day": pd.Timestamp("2020-01-01")}, {"start": "day"}, "in the same way"),
@@ -341,6 +342,12 @@ def test_a_benchmark_is_credited_with_the_event_and_not_with_the_censoring():
     explained = np.corrcoef(fit.rows().outcome, w[:, 0])[0, 1] ** 2
     assert found.outcome_share["w0"] == pytest.approx(explained / (1 - explained), rel=0.2)
     assert found.outcome_share["w1"] < 0.01
+
+
+def test_the_additive_curve_and_the_test_of_no_effect_find_the_effect(fit):
+    band = fit.additive().band(target="contrast", reference=-1, at=[1])
+    assert band.lower[0] < np.diff(Censored(effect=2).curve(np.array([-1, 1])))[0] < band.upper[0]
+    assert fit.test(null="no-effect", n_resamples=999).pvalue < 0.01
 
 
 def test_weights_count_as_copies_of_rows():

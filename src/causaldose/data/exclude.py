@@ -77,9 +77,13 @@ class RowFilter:
         self,
         columns: Sequence[tuple[Column, Floats | Levels]],
         drop: bool,
-        spared: Sequence[Column] = (),
+        spared: Sequence[Column],
+        adjustable: str,
     ) -> None:
-        """Drop or refuse missing values, but in `spared` columns, and refuse infinite ones."""
+        """Drop or refuse missing values, but in `spared` columns, and refuse infinite ones.
+
+        `adjustable` says what a row may lack and still be kept, for the advice.
+        """
         gaps, suspects = [], []
         for column, values in columns:
             if isinstance(values, Levels):
@@ -92,7 +96,7 @@ class RowFilter:
             if rows.all() or (column in spared and rows[self.kept].all()):
                 raise DataError(f"{column} is missing in every row. Use another column.")
         if gaps and not drop:
-            raise _missing_error(gaps)
+            raise _missing_error(gaps, adjustable)
         for column, rows in gaps:
             if column not in spared:
                 self.leave_out(rows, f"missing {column}")
@@ -110,7 +114,7 @@ class RowFilter:
         return f" after leaving out {', '.join(parts)}" if parts else ""
 
 
-def _missing_error(gaps: list[tuple[Column, Mask]]) -> DataError:
+def _missing_error(gaps: list[tuple[Column, Mask]], adjustable: str) -> DataError:
     (column, rows), *others = gaps
     also = ", ".join(f"{other} ({int(where.sum()):,})" for other, where in others[:10])
     total = int(np.logical_or.reduce([where for _, where in gaps]).sum())
@@ -119,5 +123,5 @@ def _missing_error(gaps: list[tuple[Column, Mask]]) -> DataError:
         + (f"Values are also missing in {also}. " if also else "")
         + f"Fill them in, or use {option('missing', 'drop')} to leave out the "
         + ("incomplete row." if total == 1 else f"{total:,} incomplete rows.")
-        + f" {option('missing', 'adjust')} keeps those that lack only the outcome or covariates."
+        + f" {option('missing', 'adjust')} keeps those that lack only {adjustable}."
     )

@@ -237,7 +237,8 @@ def _choose_rows(
         spared = [] if has_own_model(kind) else [given.outcome]
         spared += given.covariates if given.imputation is None else ()
     eligible = row_filter.kept.copy()
-    row_filter.require_values(measured + design, drop=missing != "raise", spared=spared)
+    adjustable = "covariates" if has_own_model(kind) else "the outcome or covariates"
+    row_filter.require_values(measured + design, missing != "raise", spared, adjustable)
     dropped = eligible & ~row_filter.kept
     adjusted_for = {x.name for x in (*given.fixed_effects, *given.covariates)}
     sampling = sampling.settled(row_filter.kept, adjusted_for)
@@ -251,7 +252,7 @@ def _choose_rows(
         given = attrs.evolve(given, covariates=tuple(column for column, _ in pairs))
     if factors and spared:
         _refuse_gaps(measured, factors[0], row_filter)
-    advice = f"{option('missing', 'adjust')} keeps rows that lack only the outcome or covariates."
+    advice = f"{option('missing', 'adjust')} keeps rows that lack only {adjustable}."
     if factors or spared:
         advice = f"Consider imputing them yourself, for {option('imputation')}."
     compared = (

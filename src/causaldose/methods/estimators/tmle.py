@@ -37,7 +37,7 @@ class Tmle:
     Parameters
     ----------
     bounds
-        The outcome's range (low, high), which selects the logistic fluctuation; None for the
+        The range (low, high) of the mean, which selects the logistic fluctuation; None for the
         linear one; or "auto", which takes the observed range if at least 1% of the rows, and more
         than one, sit at each end of it, as they do for a binary outcome.
     step

@@ -11,6 +11,8 @@ from causaldose.plugin import DataError, Floats, OutcomeColumn
 
 Code = str | float
 _CENSORED = re.compile(r"(right.)?cens(or|ored|oring)?|alive|no event|event.free", re.IGNORECASE)
+# Among several labels, these may mean censoring too, and must not be taken to compete unasked.
+_LOST = re.compile(r"lost|ltfu|withdr|drop|migrat|moved|cens|unknown|end of", re.IGNORECASE)
 _MOST_LISTED = 8
 
 
@@ -79,7 +81,8 @@ class _Codes:
         zero = [x for x, number in self.numbers.items() if number == 0]
         values = set(self.numbers.values())
         if len(self.labels) > 2:
-            if cause is not None and (named or zero) and len({*named, *zero}) == 1:
+            doubtful = [x for x in self.labels if _LOST.search(x) and x not in (cause or ())]
+            if cause is not None and (named or zero) and len({*named, *zero, *doubtful}) == 1:
                 return named or zero
         elif named:
             return named
