@@ -154,11 +154,11 @@ def poor_overlap(fitting: FitRecord, record: DataRecord) -> tuple[str, str] | No
     )
     if (sign := next(overlap.signs(record), None)) is None:
         return None
-    if overlap.glimpse is None:
+    if (glimpse := fitting.glimpse) is None:
         return sign, "Restrict exposure_range (--exposure-range) to where doses overlap."
-    if limit := hard_limit(overlap.glimpse):
+    if limit := hard_limit(glimpse):
         overlap = attrs.evolve(overlap, suspect=limit.covariate)
-    for low, high in _ranges(overlap.glimpse.sample.dose, len(nuisances.sample)):
+    for low, high in _ranges(glimpse.sample.dose, len(nuisances.sample)):
         part = overlap.within(low, high)
         checks = (part.of_ratios, part.of_covariates, part.of_limits)  # from the quickest
         if not any(any(check(record)) for check in checks):
