@@ -186,7 +186,7 @@ def test_two_doses_give_the_t_interval_of_few_clusters():
     assert found.pointwise_upper - found.estimate == pytest.approx(stats.t.ppf(0.975, 7) * error)
 
 
-def test_a_ratio_of_two_risks_has_fiellers_limits():
+def test_a_ratio_of_two_common_risks_has_about_fiellers_limits():
     dose = np.arange(600) % 2
     event = np.random.default_rng(0).random(600) < 0.3 + 0.2 * dose
     found = band(fitted(event, dose, None), target="ratio", reference=0, at=[1])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from causaldose.core.sample import DataRecord
 from causaldose.numerics.arrays import Floats
 from causaldose.numerics.scales import DoseScale
-from causaldose.report import words
+from causaldose.report import shape, words
 from causaldose.report.canvas import (
     BLUE,
     GRAY,
@@ -106,7 +105,8 @@ def _curve(ax: "Axes", result: BandRecord) -> None:
     apart = stands_apart(result)
     joined, color = ~apart, BLUE if apart.all() else ORANGE
     if joined.any():
-        ax.plot(dose[joined], estimate[joined], color=BLUE, linewidth=2, label="Estimate")
+        line = _broken_at_jumps(ax, result, dose[joined], estimate[joined])
+        ax.plot(*line, color=BLUE, linewidth=2, label="Estimate")
     if apart.any():
         name = "" if joined.any() else "Estimate"
         ax.plot(dose[apart], estimate[apart], "o", color=color, label=name, zorder=4)
@@ -125,6 +125,23 @@ def _curve(ax: "Axes", result: BandRecord) -> None:
         if apart.any():
             name = "" if joined.any() else name
             ax.vlines(*rows[:, apart], color=color, alpha=0.45, linewidth=width, label=name)
+
+
+def _broken_at_jumps(
+    ax: "Axes", result: BandRecord, dose: Floats, estimate: Floats
+) -> tuple[Floats, Floats]:
+    """Mark each jump and where it may lie, and return the line with a gap there."""
+    name = "Jump"
+    for jump in shape.found_jumps(result):
+        before, after = dose <= jump["lower"], dose >= jump["upper"]
+        if not (before.any() and after.any()):
+            continue
+        ax.axvspan(jump["lower"], jump["upper"], color=ORANGE, alpha=0.2, linewidth=0)
+        ends = estimate[before][-1], estimate[after][0]
+        ax.vlines(jump["dose"], *ends, color=ORANGE, linestyle=":", linewidth=2, label=name)
+        dose = np.concatenate([dose[before], [jump["dose"]], dose[after]])
+        estimate, name = np.concatenate([estimate[before], [np.nan], estimate[after]]), ""
+    return dose, estimate
 
 
 def _histogram(ax: "Axes", doses: Doses) -> None:
@@ -193,7 +210,7 @@ def _dose_axis(ax: "Axes", doses: Doses, low: float, high: float) -> None:
     scale, ends = doses.scale, np.array([low, high])
     start, stop = scale(ends)
     if scale.bend:
-        ax.set_xscale("function", functions=(scale.__call__, partial(_unscaled, scale)))
+        ax.set_xscale("function", functions=(scale.__call__, scale.inverse))
         ticks = _dose_ticks(scale, start, stop)
         ax.set_xticks(ticks, [_plain(x) for x in ticks])
     # A side that is cut ends at a bar's edge, so that the rows beyond it can be counted.
@@ -202,7 +219,7 @@ def _dose_axis(ax: "Axes", doses: Doses, low: float, high: float) -> None:
         * (stop - start)
         * ~((doses.edges[0] < ends) & (ends < doses.edges[-1]))
     )
-    ax.set_xlim(*_unscaled(scale, np.array([start, stop]) + margins))
+    ax.set_xlim(*scale.inverse(np.array([start, stop]) + margins))
 
 
 def _dose_ticks(scale: DoseScale, start: float, stop: float) -> list[float]:
@@ -211,16 +228,9 @@ def _dose_ticks(scale: DoseScale, start: float, stop: float) -> list[float]:
     ticks, place = [], start - step / 100
     while place < stop - step / 3:
         end = zero + step / 100 if place <= zero < place + 2 * step else place + step
-        ticks.append(_roundest(*_unscaled(scale, np.array([place, min(end, stop)]))))
+        ticks.append(_roundest(*scale.inverse(np.array([place, min(end, stop)]))))
         place = scale(np.array(ticks[-1:]))[0] + step
     return ticks
-
-
-def _unscaled(scale: DoseScale, places: Floats) -> Floats:
-    if scale.bend:
-        start, stop = np.arcsinh(scale.bend * (np.array([0, 1]) - scale.pivot))
-        places = scale.pivot + np.sinh(start + places * (stop - start)) / scale.bend
-    return scale.low + places * (scale.high - scale.low)
 
 
 def _roundest(low: float, high: float) -> float:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from causaldose.report import words
+from causaldose.report import shape, words
 from causaldose.report.blocks import Section
 from causaldose.report.canvas import BLUE, INK, axes, label
 from causaldose.report.doses import OUT_OF_REACH, Doses
@@ -17,6 +17,14 @@ _CENTRAL = 0.8  # of the rows; beyond them a band is mostly too wide to quote
 
 
 def of_curve(band: BandRecord) -> str:
+    """The curve's extremes. A turn or a jump comes first, since one contrast would hide it."""
+    rows = shape.turns(band)
+    far = band.extrapolation is not None and bool((band.extrapolation[rows] > OUT_OF_REACH).any())
+    course = shape.course(band) + " That rests on extrapolation." * far if len(rows) > 2 else ""
+    return " ".join(filter(None, (course, shape.jumps(band), _extremes(band))))
+
+
+def _extremes(band: BandRecord) -> str:
     """The curve at its lowest and highest. The band is simultaneous, so it allows that choice."""
     data, (rows, among) = band.provenance.data, _quotable(band)
     ends = {rows[band.estimate[rows].argmin()], rows[band.estimate[rows].argmax()]}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causaldose.report import words
+from causaldose.report import shape, words
 from causaldose.report.blocks import Section, Table
 from causaldose.report.doses import OUT_OF_REACH, Doses, runs
 from causaldose.results.records import BandRecord, TestRecord
@@ -30,6 +30,7 @@ def of_band(band: BandRecord, test: TestRecord | None = None) -> Section:
             f"The estimate is the {words.target_phrase(band)}. With {level} confidence, the band "
             f"holds it {where}",
             *_flatness(band, test),
+            *shape.statements(band),
             excerpt(band),
             *_roughness(band),
             *gaps_in(band),
@@ -71,6 +72,10 @@ def excerpt(band: BandRecord) -> Table:
 def _roughness(band: BandRecord) -> list[str]:
     if band.roughness is None or band.roughness_rule is None:
         return []
+    if words.unsmoothed(band):
+        return [words.smoothness(band)]
+    if band.details.get("allows_features"):
+        return [f"{words.smoothness(band)} {_ROUGHNESS_RULES[band.roughness_rule]}"]
     jump = "jump elsewhere" if words.jumps(band) else "jump"
     rule = _ROUGHNESS_RULES[band.roughness_rule]
     return [f"{words.smoothness(band)} {rule} A curve with a {jump} can leave the band."]

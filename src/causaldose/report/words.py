@@ -223,25 +223,41 @@ def spanned(band: BandRecord) -> str:
     return f"the central {percent(share)} of doses" if share < 1 else ""
 
 
+def unsmoothed(band: BandRecord) -> bool:
+    """Whether the band is only at observed doses that each have a mean of their own."""
+    own = band.details.get("separate_doses", ()) if method(band) else ()
+    asked = np.append(band.dose, [] if band.reference is None else band.reference)
+    return band.target != "slope" and bool(np.isin(asked, own).all())
+
+
 def smoothness(band: BandRecord) -> str:
     """What a band assumes of the curve's shape, in a sentence, or nothing."""
     if band.roughness is None:
         return ""
     if method(band) is None or "bump_height" not in band.details:
         return "The band assumes that the curve is smooth."
+    if unsmoothed(band):
+        return "Each dose has a mean of its own, so the band assumes no smoothness."
     data, bent = band.provenance.data, bool(band.details["scale"]["bend"])
+    features = band.details.get("allows_features")
     if band.roughness == 0:
         scale = ", on a dose scale that is logarithmic in the tail" * bent
-        return f"The band assumes a straight line{scale}."
+        return (
+            f"The band assumes a straight line{scale}{', but for sharp features' * bool(features)}."
+        )
     measure = "mean outcome" if data.event is None or data.outcome_values else "chance"
     measure = data.noun or measure
     height, width = (
         number(float(f"{band.details[name]:.2g}")) for name in ("bump_height", "bump_width")
     )
+    sharper = (
+        "It also allows for jumps and sharper bends, as far as the data hint at them."
+        if features
+        else "A taller or narrower one can be missed."
+    )
     return (
         f"The band allows for as much bending as a bump of {height} in the {measure}, {width} "
-        f"dose units wide{' near the median dose' * bent}. A taller or narrower one can be "
-        "missed."
+        f"dose units wide{' near the median dose' * bent}. {sharper}"
     )
 
 

@@ -15,7 +15,7 @@ _FORMS: dict[str, Callable[[Floats], Floats]] = {
     "rise": lambda t: (np.tanh(t) + 1) / 2,
     "bump": lambda t: np.exp(-np.minimum(t * t, 100) / 2),
     "kink": np.abs,
-    "steep end": lambda t: 1 / (1 + np.abs(t)),
+    "steep end": lambda t: 1 / (1 + np.maximum(t, 0)),
     "mass point": lambda t: 1.0 * (np.abs(t) < 1),
 }
 # The kinds' prior shares. A spline can nearly follow the others, so they need less.
@@ -63,10 +63,12 @@ class Features:
         half, below = np.diff(centers) / 2, np.cumsum(shares)[:-1]
         # Jumps are looked for where the rows are. The tails have an allowance of their own.
         near = (shares[1:] + shares[:-1]) * np.sqrt(below * (1 - below))
+        # A steep end starts after any mass point, since no row could tell its height in between.
         sets: list[tuple[ArrayLike, ...]] = [
             ("jump", centers[:-1] + half, half, near),
             ("kink", (np.arange(_KINKS) + 0.5) / _KINKS, _KINK_WIDTH, 1.0),
-            ("steep end", np.repeat([0, 1], len(_END_WIDTHS)), np.tile(_END_WIDTHS, 2), 1.0),
+            ("steep end", centers[1] if shares[0] >= _HEAVY else 0.0, _END_WIDTHS, 1.0),
+            ("steep end", centers[-2] if shares[-1] >= _HEAVY else 1.0, -_END_WIDTHS, 1.0),
             ("mass point", centers[shares >= _HEAVY], 1e-9, 1.0),
         ]
         for name, widths in _WIDTHS.items():

@@ -128,7 +128,7 @@ class SplineBand:
                 **spline.details,
                 "degrees_of_freedom": float(spline.shrinkage(shape.nu).sum() + len(shape.found)),
                 **describe(spline.curves, sample.dose, bound),
-                "separate_doses": spline.separate,
+                "separate_doses": np.unique(sample.dose).tolist() if spline.separate else [],
                 "allows_features": shape.scan.chance > 0,
                 "features": sorted(shape.scan.features.kind[shape.found].tolist()),
                 "found_jumps": shape.jumps(target.level),

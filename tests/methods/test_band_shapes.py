@@ -1,0 +1,171 @@
+"""The default band on jumps, few doses and few events, against values found in other ways."""
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import causaldose as cd
+from causaldose.methods.bands.mixture import Functionals, Mixture
+from causaldose.methods.bands.spline import SplineBand
+from causaldose.testing.methods import inquire
+
+QUICK = {"outcome_learner": "glm", "exposure_learner": "randomized", "repeats": 1, "rng": 0}
+FEW = {"n_resamples": 499}
+
+pytestmark = pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
+
+
+def trial(curve, n=1500, seed=0, noise=1.0):
+    rng = np.random.default_rng(seed)
+    dose = rng.random(n)
+    return cd.fit(outcome=curve(dose) + noise * rng.normal(size=n), exposure=dose, **QUICK)
+
+
+def covers(band, truth):
+    return ((band.lower <= truth) & (truth <= band.upper)).all()
+
+
+def stairs(dose):
+    return dose + 2.0 * (dose > 0.3) - 1.5 * (dose > 0.7)
+
+
+def test_jumps_are_found_placed_and_covered():
+    band = trial(stairs).band(target="curve", **FEW)
+    for jump, dose, height in zip(band.details["found_jumps"], (0.3, 0.7), (2, -1.5), strict=True):
+        assert dose - 0.03 < jump["lower"] < dose < jump["upper"] < dose + 0.03
+        assert jump["height"] == pytest.approx(height, abs=0.4)
+    assert covers(band, stairs(band.dose))
+    assert np.median(band.upper - band.lower) < 0.8
+
+
+def test_without_features_the_band_misses_those_jumps():
+    band = trial(stairs).band(target="curve", method="spline(feature_chance=0)", **FEW)
+    assert band.details["found_jumps"] == []
+    assert not covers(band, stairs(band.dose))
+
+
+def test_a_jump_far_taller_than_the_noise_is_one_jump():
+    band = trial(lambda a: 1.0 * (a > 0.4), n=4000, noise=0.01).band(**FEW)
+    (jump,) = band.details["found_jumps"]
+    assert jump["lower"] < 0.4 < jump["upper"]
+    assert jump["height"] == pytest.approx(1, abs=0.05)
+
+
+def test_a_jump_between_whole_doses_may_lie_anywhere_between_them():
+    rng = np.random.default_rng(0)
+    dose = rng.integers(20, size=2000)
+    fit = cd.fit(outcome=3.0 * (dose > 9) + rng.normal(size=2000), exposure=dose, **QUICK)
+    band = fit.band(target="curve", at=[9, 9.1, 9.9, 10], **FEW)
+    assert_allclose([band.details["found_jumps"][0][x] for x in ("lower", "upper")], [9, 10])
+    assert_allclose([band.lower, band.upper], [[0, 0, 0, 3], [0, 3, 3, 3]], atol=0.5)
+
+
+def test_the_gap_beside_the_unexposed_holds_a_steep_start():
+    rng = np.random.default_rng(0)
+    dose = (rng.random(1500) < 0.6) * rng.uniform(2, 6, 1500)
+    fit = cd.fit(outcome=2 * np.tanh(2 * dose) + rng.normal(size=1500), exposure=dose, **QUICK)
+    band = fit.band(target="curve", **FEW)
+    assert covers(band, 2 * np.tanh(2 * band.dose))
+
+
+def test_clusters_that_share_a_dose_are_not_jumps():
+    rng, cluster = np.random.default_rng(0), np.arange(2000) // 50
+    dose, outcome = rng.random(40)[cluster], rng.normal(size=40)[cluster] + rng.normal(size=2000)
+    band = cd.fit(outcome=outcome, exposure=dose, cluster=cluster, **QUICK).band(**FEW)
+    assert band.details["features"] == []
+
+
+def test_a_features_evidence_is_that_of_a_dense_gaussian_model():
+    fit = trial(lambda a: 0.3 * (a > 0.5), n=300)
+    scan = SplineBand().shape(inquire(fit.nuisances)).scan
+    spline, nu, jump = scan.spline, 3.0, 60
+    scan = attrs.evolve(scan, inflation=np.full(len(scan.size), 1e9))  # so no prior stretches
+    bent = spline.roughness > 0
+    data = np.append(spline.coordinates[bent], scan.score[jump])
+    shift = np.append(scan.projection[bent, jump], scan.size[jump])
+    without = np.diag(
+        np.append(spline.variances[bent] + nu / spline.roughness[bent], scan.noise * shift[-1])
+    )
+    both = without, without + scan.height**2 * np.outer(shift, shift)
+    logs = [-(np.linalg.slogdet(x)[1] + data @ np.linalg.solve(x, data)) / 2 for x in both]
+    found = scan.heights([], np.array([nu]))
+    assert found.likelihood[0, jump] - found.likelihood[0, -1] == pytest.approx(np.diff(logs)[0])
+    height = scan.height**2 * shift @ np.linalg.solve(both[1], data)
+    assert found.further[0, jump] == pytest.approx(height)
+
+
+def test_the_rows_weights_give_the_estimate_across_a_jump():
+    fit = trial(stairs)
+    shape = SplineBand().shape(inquire(fit.nuisances))
+    low, high = (Functionals.values(shape.scan, np.array([x])) for x in (0.25, 0.35))
+    loadings, rest = shape.kernel(high - low)
+    weights = shape.scan.spline.fitted @ loadings + rest
+    estimate = np.mean(weights * fit.nuisances.pseudo_outcome)
+    assert estimate == pytest.approx(shape.estimate(high - low)[0], rel=1e-3)
+    assert estimate == pytest.approx(2.1, abs=0.3)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None)
+@given(st.integers(0, 10_000), st.integers(1, 40), st.floats(0.7, 4))
+def test_a_mixtures_limits_are_its_quantiles(seed, count, critical):
+    rng = np.random.default_rng(seed)
+    weight = rng.dirichlet(np.full(count, 0.3)) + 1e-9
+    middle, error = rng.normal(size=(1, count)), rng.uniform(0.5, 2, (1, count))
+    mixture = Mixture(weight=weight, middle=middle, error=error, doubt=np.zeros((2, 1, count)))
+    expected = [
+        optimize.brentq(
+            lambda x, p: weight @ stats.norm.cdf(x, middle, error)[0] - p, -30, 30, (p,)
+        )
+        for p in stats.norm.cdf([-critical, critical])
+    ]
+    assert_allclose(mixture.limits(critical, np.ones(1))[:, 0], expected, atol=0.02)
+
+
+def test_few_doses_have_dunnetts_limits():
+    dose = np.repeat([0, 0.05, 0.2, 0.6, 1], 40)
+    arms = stats.zscore(np.random.default_rng(0).normal(size=(5, 40)), axis=1)  # equal variances
+    arms += np.array([[0], [1], [0.2], [1.5], [1]])
+    band = cd.fit(outcome=arms.ravel(), exposure=dose, **QUICK).band(target="contrast", reference=0)
+    low, high = stats.dunnett(*arms[1:], control=arms[0], random_state=0).confidence_interval()
+    assert_allclose(band.estimate[1:], (low + high) / 2, atol=1e-8)
+    assert_allclose((band.upper - band.lower)[1:], high - low, rtol=0.04)
+
+
+def test_a_ratio_of_few_events_has_about_the_score_limits():
+    from statsmodels.stats.rates import confint_poisson_2indep
+
+    dose, event = np.arange(1000) % 2, np.zeros(1000)
+    event[0:40:2], event[1:7:2] = 1, 1  # 20 events against 3, where Fieller's lower limit is 0
+    band = cd.fit(outcome=event, exposure=dose, **QUICK).band(target="ratio", reference=0, at=[1])
+    low, high = confint_poisson_2indep(3, 500, 20, 500, method="score", compare="ratio")
+    assert low / 2.5 < band.pointwise_lower[0] < low
+    assert high < band.pointwise_upper[0] < 2 * high
+
+
+def test_pointwise_limits_have_rubins_degrees_of_freedom():
+    dose, noise = np.random.default_rng(0).normal(size=(2, 400))
+    copies = [
+        pd.DataFrame({"a": dose, "y": noise + (np.arange(400) >= 100) * shift, "copy": k})
+        for k, shift in enumerate((-0.4, 0, 0.4), 1)
+    ]
+    between = (1 + 1 / 3) * np.var([x.y.mean() for x in copies], ddof=1)
+    total = np.mean([x.y.var() / 400 for x in copies]) + between
+    margin = stats.t.ppf(0.975, 2 * (total / between) ** 2) * np.sqrt(total)
+    table = pd.concat(copies)
+    fit = cd.fit(table, outcome="y", exposure="a", covariates=[], imputation="copy", **QUICK)
+    band = fit.band(target="curve", at=[0])
+    assert band.pointwise_upper[0] - band.estimate[0] == pytest.approx(margin, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "option", ["feature_chance=0.95", "roughness_power=0.5", "tail_share=0.2", "tail_roughness=500"]
+)
+def test_a_more_cautious_constant_widens_the_band(option):
+    fit = trial(np.sin, n=300)
+    usual, other = (fit.band(method=x, **FEW) for x in ("spline", f"spline({option})"))
+    assert np.mean(other.upper - other.lower) > 1.02 * np.mean(usual.upper - usual.lower)
