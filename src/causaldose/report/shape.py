@@ -95,7 +95,7 @@ def _signs(band: BandRecord) -> str:
 
 def _first_difference(band: BandRecord) -> str:
     """Against the reference, or else against the band's lowest dose."""
-    first, flat = band.dose.argmin(), words.flat_value(band)
+    first, flat = band.dose.argmin(), words.flat_value(band) or 0.0
     base: float = band.dose[first] if band.reference is None else band.reference
     low, high = (band.lower[first], band.upper[first]) if band.reference is None else (flat, flat)
     differs = np.flatnonzero((band.lower > high) | (band.upper < low))
@@ -123,7 +123,7 @@ def _extremes(band: BandRecord) -> list[str]:
     else:
         low, high = Doses.of(band).bulk((1 - _CENTRAL) / 2)
         usual = (low <= band.dose) & (band.dose <= high)
-        among = f"Over about the central {words.percent(_CENTRAL)} of doses"
+        among = f"Within about the middle {words.percent(_CENTRAL)} of doses"
     possible = {
         "peak": band.upper >= band.lower[usual].max(initial=-np.inf),
         "trough": band.lower <= band.upper[usual].min(initial=np.inf),
