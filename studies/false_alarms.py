@@ -7,6 +7,7 @@ count another warning, add it there; `--fit` also fits, for those that come from
 """
 
 import argparse
+import itertools
 import re
 import warnings
 from collections import defaultdict
@@ -42,13 +43,36 @@ def tables():
                 yield f"{package}::{item}", table.loc[:, table.isna().mean() <= 0.05]
 
 
-def messages(table, path, analyze):
+def as_weighted(table):
+    """The last column of positive whole numbers, as sampling weights."""
+    numbers = table.select_dtypes("integer")
+    whole = [x for x in numbers if numbers[x].min() > 0 and numbers[x].nunique() > 5]
+    return {"weights": whole[-1]} if whole else None
+
+
+def as_panel(table):
+    """The first two columns that cross in nearly every way and name each row, as fixed effects."""
+    for pair in itertools.combinations(table.columns[:8], 2):
+        sizes = sorted(table[x].nunique() for x in pair)
+        filled = sizes[0] >= 3 and sizes[1] >= 10 and 0.7 * sizes[0] * sizes[1] <= len(table)
+        if filled and not table.duplicated(list(pair)).any():
+            return {"fixed_effects": list(pair)}
+    return None
+
+
+DESIGNS = {"plain": lambda _: {}, "weighted": as_weighted, "panel": as_panel}
+
+
+def messages(table, path, analyze, design):
     """What reading and analyzing a table says, or None if it has no outcome and dose."""
-    varied = [x for x in table.select_dtypes("number") if table[x].nunique() > 2]
+    if (given := design(table)) is None:
+        return None
+    taken = [given.get("weights"), *given.get("fixed_effects", ())]
+    varied = [x for x in table.select_dtypes("number") if table[x].nunique() > 2 and x not in taken]
     if len(varied) < 2:
         return None
-    roles = {"outcome": varied[-1], "exposure": varied[-2], "missing": "drop"}
-    covariates = [x for x in table if x not in varied[-2:]][:MOST_COVARIATES]
+    roles = {"outcome": varied[-1], "exposure": varied[-2], "missing": "drop", **given}
+    covariates = [x for x in table if x not in varied[-2:] + taken][:MOST_COVARIATES]
     table.to_csv(path, index=False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cd.CausalDoseWarning)
@@ -76,13 +100,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fit", action="store_true", help="fit each table too")
     parser.add_argument("--every", type=int, default=1, help="take only every nth table")
+    parser.add_argument("--design", choices=DESIGNS, default="plain", help="roles to look for")
     options = parser.parse_args()
     fired, n_tables = defaultdict(set), 0
     with TemporaryDirectory() as folder:
         for k, (name, table) in enumerate(tables()):
             if k % options.every:
                 continue
-            said = messages(table, Path(folder, "table.csv"), fit if options.fit else prepare)
+            analyze = fit if options.fit else prepare
+            said = messages(table, Path(folder, "table.csv"), analyze, DESIGNS[options.design])
             n_tables += said is not None
             for message in said or ():
                 for kind in (kind for kind, words in KINDS.items() if re.search(words, message)):

@@ -116,6 +116,12 @@ def test_a_dose_that_whole_groups_share_is_warned_of(shape, shared, rounded, opt
     assert not missed(table, **options, cluster=advised)
 
 
+def test_the_warning_says_about_how_much_is_missed():
+    table = panel(240, 4, by_region, lambda draw: by_region(draw) + draw())
+    times = float(missed(table, **PANEL).split("may be ")[1].split()[0])
+    assert times == pytest.approx(np.sqrt(1 + 5 * 0.5), rel=0.15)  # 6 rows that share half
+
+
 def test_a_groups_own_covariate_reveals_a_dose_with_few_values():
     table = panel(40, 20, lambda draw: by_unit(draw) > 0, lambda draw: by_unit(draw) + draw())
     table["size"] = np.sqrt(table.unit)

@@ -18,6 +18,7 @@ from causaldose.numerics.arrays import Floats, Ints
 _MOST_ROWS = 5_000_000  # a fit holds several arrays of 30 numbers a row, 1.2 GB each at this size
 _COUNT_NAME = re.compile(r"(?i)(?:^|[\W_])(?:n|counts?|freq|frequency|fw|fweights?)(?:$|[\W_])")
 _TWINS = 10  # pairs of identical rows; where so many are expected, none turn up once in 20,000
+_MANY_SINGLE, _FILLED = 0.2, 0.1  # shares of the rows, and of the possible cells
 
 
 def expanded(given: Selection) -> tuple[Selection, Ints | None]:
@@ -72,9 +73,10 @@ def review_counts(column: Column | None, weights: Floats, sample: Sample) -> Ite
         return
     labels = [x for x in (sample.clusters, sample.strata) if x is not None]
     labels += [] if sample.fixed_effects is None else list(sample.fixed_effects.T)
-    if _COUNT_NAME.search(column.name) or _lacks_twins(
-        [x[:n] for x in (sample.dose, sample.outcome, *labels, *sample.covariates.T)]
-    ):
+    # A panel's rows all differ too. A table of counts is well filled, or has many cells of one.
+    twins = _TWINS if np.mean(weights == 1) > _MANY_SINGLE else max(_TWINS, n * _FILLED / 2)
+    columns = [x[:n] for x in (sample.dose, sample.outcome, *labels, *sample.covariates.T)]
+    if _COUNT_NAME.search(column.name) or _lacks_twins(columns, twins):
         yield (
             f"The table looks aggregated, with counts in {column}. As sampling weights they leave "
             f"it {n:,} observations and not {weights.sum():,.0f}, which makes p-values too large "
@@ -82,13 +84,13 @@ def review_counts(column: Column | None, weights: Floats, sample: Sample) -> Ite
         )
 
 
-def _lacks_twins(columns: list[np.ndarray]) -> bool:
-    """Whether no two rows are identical, though independent columns would make many so."""
+def _lacks_twins(columns: list[np.ndarray], twins: float) -> bool:
+    """Whether no two rows are identical, though independent columns would make `twins` pairs so."""
     n = len(columns[0])
     expected, cell = n * (n - 1) / 2, np.zeros(n, dtype=np.intp)
     for column in columns:
         _, codes, sizes = np.unique(column, return_inverse=True, return_counts=True)
-        if (expected := expected * float(sizes @ (sizes - 1)) / (n * (n - 1))) < _TWINS:
+        if (expected := expected * float(sizes @ (sizes - 1)) / (n * (n - 1))) < twins:
             return False
         cell = np.unique(cell * len(sizes) + codes, return_inverse=True)[1]
     return bool(cell.max() == n - 1)

@@ -148,6 +148,7 @@ def _excess(scores: Floats, groups: Ints, sample: Sample) -> tuple[float, float]
         mixed = variances > 1e-12 * second**2
         each = np.minimum(products[mixed] / np.sqrt(variances[mixed]), _MOST_A_GROUP)
         in_use = np.sum(np.bincount(way[np.unique(cell, return_index=True)[1]], totals) ** 2)
+        in_use = max(in_use, second.sum())  # a fixed effect makes its level's residuals sum to 0
         found.append((each.sum() / np.sqrt(len(each) or 1), 1 + products.sum() / (in_use or 1)))
     z, ratio = np.min(found, axis=0)
     return float(z), float(ratio)
