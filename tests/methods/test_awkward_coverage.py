@@ -20,10 +20,7 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("method", ["spline", "inversion"])
-def test_coverage(case, method, request):
-    if (case, method) == ("long tails on both sides", "spline"):
-        reason = "The spline rounds off a steep rise between two plateaus, and undercovers."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_coverage(case, method):
     draw, curve = CASES[case]
     covered = []
     for seed in range(60):
