@@ -136,14 +136,14 @@ def test_coverage_width_and_median_band_equal_direct_calls(run, fits):
         level=0.1,
         sample_sizes=[100],
         scenarios=["informative-sampling(effect=3)"],
-        methods=[method(fit=fit, test=None, band=options | {"roughness": 2000})],
+        methods=[method(fit=fit, test=None, band=options | {"roughness": 20})],
     )
     result = run(study)
     covered, bands = [], []
     for call in fits:
         try:
             band = refit(call, **CHEAP, exposure_range=(None, 1.5)).band(
-                level=0.1, roughness=2000, **options
+                level=0.1, roughness=20, **options
             )
         except cd.EmptyBandError:
             covered.append(False)

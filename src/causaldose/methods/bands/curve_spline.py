@@ -17,7 +17,7 @@ from causaldose.plugin import (
 )
 
 _LEAST_RATIO = 1e-3  # a ratio of 0 must not leave a dose with no weight at all
-_FEW = 12  # doses, of which each may have a mean of its own
+FEW_DOSES = 12  # up to so many may each have a mean of their own, and the band is calibrated there
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -103,7 +103,7 @@ class CurveSpline:
         errors = sample.outcome - nuisances.regression
         _, arm = np.unique(sample.dose, return_inverse=True)
         counts = np.bincount(arm, sample.seen) / copies
-        separate = len(counts) <= _FEW and counts.min() >= rows_per_dose
+        separate = len(counts) <= FEW_DOSES and counts.min() >= rows_per_dose
         if separate:
             # What the regression misses of a dose's mean is not noise, once that mean is free.
             missed = (np.bincount(arm, share * errors) / np.bincount(arm, share))[arm]

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from causaldose.methods.bands.bounded import inside
-from causaldose.methods.bands.curve_spline import CurveSpline
+from causaldose.methods.bands.curve_spline import FEW_DOSES, CurveSpline
 from causaldose.methods.bands.details import describe
 from causaldose.methods.bands.mixture import Functionals, Mixture
 from causaldose.methods.bands.ratios import ratio_limits
@@ -30,7 +30,6 @@ from causaldose.plugin import (
 )
 
 _DOSES = 101  # at which the band is calibrated: ten to each turn of the fastest basis function
-_FEW = 12  # up to this many distinct doses, it is calibrated at those instead
 _CURVES = 1000  # from the prior, reused across the draws: more would mostly cost time
 _BLOCKS = 4  # of those curves, so that the errors under one block stay in the processor's cache
 _NEGLIGIBLE = 0.01  # a coordinate of which the spline keeps less is not worth resampling
@@ -266,7 +265,7 @@ class _Limits:
         from scipy.special import ndtr, stdtrit
 
         spline, dependence = self._spline, self._sample.dependence
-        doses = self._grid[:: 1 if len(self._grid) <= _FEW else 5]
+        doses = self._grid[:: 1 if len(self._grid) <= FEW_DOSES else 5]
         if (doses != self.target.reference).any():
             doses = doses[doses != self.target.reference]
         weights = spline.loadings(self._rows(doses).smooth, self.shape.nu)[0]
@@ -295,7 +294,7 @@ class _Limits:
     def _grid(self) -> Floats:
         """The doses at which the band is calibrated."""
         levels, scale = self._levels[0], self._spline.curves.scale
-        doses = levels if len(levels) <= _FEW else scale.evenly_spaced(_DOSES)
+        doses = levels if len(levels) <= FEW_DOSES else scale.evenly_spaced(_DOSES)
         return np.unique(np.clip(doses, self.target.low, self.target.high))
 
     @functools.cached_property
