@@ -19,6 +19,7 @@ nav:
       - shifts.md
       - effects.md
       - diagnostics.md
+      - publishing.md
       - learners.md
       - command-line.md
   - Add a method:

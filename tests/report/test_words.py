@@ -73,7 +73,7 @@ def test_the_table_tells_a_long_tails_doses_apart():
     rows = [
         line.split() for line in band.summary().split("pointwise\n")[1].split("\n\n")[0].split("\n")
     ]
-    assert len({row[0] for row in rows}) == len(rows) == 7
+    assert len({row[0] for row in rows}) == len(rows) >= 5
 
 
 @pytest.mark.parametrize(

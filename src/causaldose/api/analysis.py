@@ -1,7 +1,8 @@
 """A whole analysis: what the command line prints, saves and reports."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
@@ -11,19 +12,32 @@ from causaldose.api.estimates import AverageSlope, Estimate, SubgroupEstimates
 from causaldose.api.results import Band, EffectSize, TestResult
 from causaldose.api.sensitivity import Sensitivity
 from causaldose.api.subgroups import SubgroupBands
-from causaldose.core.errors import EmptyBandError
+from causaldose.core.errors import EmptyBandError, OptionError
 from causaldose.data.paths import expanded
-from causaldose.report import band_plot, html, kinds, outline
-from causaldose.report.blocks import Section
+from causaldose.report import (
+    band_plot,
+    canvas,
+    figure,
+    frames,
+    html,
+    kinds,
+    markup,
+    methods,
+    outline,
+    words,
+)
+from causaldose.report.blocks import Section, as_text
 from causaldose.report.document import document, dumps, fields_of
 from causaldose.report.presentable import Presentable
 from causaldose.report.reproduce import inert_command
+from causaldose.report.units import analysis_per, groups_per
 from causaldose.results.provenance import Provenance, merged
-from causaldose.results.records import AnalysisRecord
+from causaldose.results.records import AnalysisRecord, DoseGroupsRecord
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -56,6 +70,8 @@ class Analysis(AnalysisRecord, Presentable):
         The band of each level of `by`, if that was given.
     calibration : Calibration or None
         The test's rejection rate on outcomes with no effect, if it was asked for.
+    dose_groups
+        What `by_dose` shows, if it was asked for.
     command : str or None
         The shell command that reproduces it, if it came from the command line.
     provenance : Provenance
@@ -73,6 +89,7 @@ class Analysis(AnalysisRecord, Presentable):
     sensitivity: Sensitivity | None = None
     subgroups: SubgroupBands | None = None
     calibration: Calibration | None = None
+    dose_groups: DoseGroupsRecord | None = attrs.field(default=None, repr=False)
     command: str | None = attrs.field(default=None, repr=False, converter=inert_command)
     provenance: Provenance = attrs.field(repr=False)
 
@@ -103,12 +120,112 @@ class Analysis(AnalysisRecord, Presentable):
         """
         kinds.RESULT.write(expanded(path), dumps(self.to_dict()))
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        xscale: Literal["linear", "log"] = "linear",
+        xlim: Sequence[float] | None = None,
+        ylim: Sequence[float] | None = None,
+        per: float | None = None,
+    ) -> None:
         """Write one self-contained HTML page: findings, plots, diagnostics and assumptions.
 
-        An earlier report is replaced. Any other file that is not empty raises `OptionError`.
+        It opens with the answer, the figure and what to worry about. The options are those of
+        `figure`. An earlier report is replaced. Any other file that is not empty raises
+        `OptionError`.
         """
-        kinds.REPORT.write(expanded(path), html.page(self))
+        style = figure.Style(xlabel=xlabel, ylabel=ylabel, xscale=xscale, xlim=xlim, ylim=ylim)
+        kinds.REPORT.write(expanded(path), html.page(analysis_per(self, per), style))
+
+    def by_dose(self, *, per: float | None = None) -> "pd.DataFrame":
+        """The frame of `Fit.by_dose`, for an analysis that was made with `by_dose=True`."""
+        if self.dose_groups is None:
+            raise OptionError(
+                "This analysis has no dose groups. Call fit.by_dose(), or set by_dose=True."
+            )
+        return frames.of_dose_groups(groups_per(self.dose_groups, per))
+
+    def methods(self) -> str:
+        """A paper's paragraph on what ran, and then its references, one a line."""
+        return methods.text(self)
+
+    def figure(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        xscale: Literal["linear", "log"] = "linear",
+        xlim: Sequence[float] | None = None,
+        ylim: Sequence[float] | None = None,
+        width: float | Literal["single", "double"] | None = None,
+        show: Literal["curve", "subgroups", "additive"] | None = None,
+        per: float | None = None,
+    ) -> "Figure":
+        """The figure for a paper: the curve in its band, over a histogram of the doses.
+
+        Its `get_label()` is a caption.
+
+        Parameters
+        ----------
+        path
+            Where to save it too, as .svg, .pdf or .png, with fonts that journals accept.
+        xlabel, ylabel
+            Plain text. By default the dose's name, and what the band measures.
+        xscale
+            The dose's axis, which is always in its own units.
+        xlim, ylim
+            The ends of the axes. By default only a sparse tail is cut off.
+        width
+            "single" for 85 mm, "double" for 174 mm, or inches. By default "single" for one panel.
+        show
+            Which band to draw. By default any subgroups', in a panel each, and else the curve.
+        per
+            Such as 1000, for a rate or a risk per 1,000.
+        """
+        style = figure.Style(
+            xlabel=xlabel,
+            ylabel=ylabel,
+            xscale=xscale,
+            xlim=xlim,
+            ylim=ylim,
+            width=width,
+            show=show,
+        )
+        drawn = figure.draw(analysis_per(self, per), style)
+        if path is not None:
+            file = expanded(path)
+            if (suffix := file.suffix.casefold().removeprefix(".")) not in canvas.FORMATS:
+                raise OptionError(
+                    f"The figure's path {str(file)!r} must end in .png, .svg or .pdf."
+                )
+            kinds.PLOT.write(file, figure.image(drawn, suffix))
+        return drawn
+
+    def summary(self, *, per: float | None = None) -> str:
+        """The findings, and what they assume, in plain words. `per` is as for `figure`."""
+        return as_text(analysis_per(self, per)._sections())
+
+    def to_markdown(self, *, per: float | None = None) -> str:
+        """The tables of the curves and the estimands, for a paper. `per` is as for `figure`."""
+        return markup.markdown(analysis_per(self, per)._tables())
+
+    def to_latex(self, *, per: float | None = None) -> str:
+        """The same tables in LaTeX. They need the package booktabs."""
+        return markup.latex(analysis_per(self, per)._tables())
+
+    def _tables(self) -> list[markup.Captioned]:
+        sections = (panel.section for panel in outline.curves(self))
+        found = markup.tables_in(sections, words.footnote(self.provenance.data))
+        if not found:
+            raise EmptyBandError(self.no_band)
+        return found
+
+    def _picture(self) -> outline.Draw:
+        return self.plot
 
     def _sections(self) -> list[Section]:
         return outline.sections(self)

@@ -7,6 +7,7 @@ import attrs
 from causaldose.api import calibration
 from causaldose.api.additive import additive
 from causaldose.api.analysis import Analysis, assemble
+from causaldose.api.by_dose import group_doses, group_starts
 from causaldose.api.estimates import as_estimand, average_slope, estimate
 from causaldose.api.questions import AnalysisQuestions, Options
 from causaldose.api.recipes import Recipe
@@ -41,6 +42,7 @@ class Request:
             )
         _switch(options, "average_slope")
         _switch(options, "additive")
+        _switch(options, "by_dose", needed_by="dose_groups")
         for name in ("contrast", "benchmarks"):
             _switch(options, "sensitivity", needed_by=name)
         given = options.get("estimands")
@@ -64,6 +66,8 @@ class Request:
             check_designs([estimand], sample)
         check_test(asked.test, plan, sample, data)
         asked.band.on(sample, data)
+        if self.options.get("by_dose"):
+            group_starts(sample.dose, self.options.get("dose_groups"), data)
         if self.n_replicates:
             calibration.check_plan(plan, sample)
         if self.options.get("sensitivity"):
@@ -122,6 +126,8 @@ def analyze(fit: FitState, request: Request, seed: int) -> Analysis:
             details=other.details | made.settings["adjustment_details"],
             provenance=attrs.evolve(made, settings={"additive": True}),
         )
+    if options["by_dose"] and band is not None:
+        parts["dose_groups"] = group_doses(fit, asked.band, options["dose_groups"], seed, options)
     return assemble(parts, estimates, no_band, settings)
 
 

@@ -12,6 +12,7 @@ from causaldose.api import calibration, estimates
 from causaldose.api.additive import additive
 from causaldose.api.analysis import Analysis
 from causaldose.api.analyze import Request, analyze
+from causaldose.api.by_dose import Groups, group_doses
 from causaldose.api.calibration import Calibration
 from causaldose.api.comparison import comparisons
 from causaldose.api.diagnostics import Diagnostics
@@ -35,7 +36,7 @@ from causaldose.core.targets import Roughness, TargetName
 from causaldose.data.paths import expanded
 from causaldose.estimands.shift import Shift
 from causaldose.numerics.arrays import Floats
-from causaldose.report import context, frames, html, kinds
+from causaldose.report import context, frames, html, kinds, units
 from causaldose.report.blocks import Section
 from causaldose.results.provenance import follows
 from causaldose.storage.archive import pack
@@ -273,6 +274,45 @@ class Fit(FitState):
             return self._band(question, seed, options)
         return bands_by(self, question, seed, options)
 
+    def by_dose(
+        self,
+        *,
+        groups: Groups = None,
+        per: float | None = None,
+        level: float = 0.95,
+        roughness: Roughness | None = None,
+        method: object = None,
+        function_class: object = None,
+        estimator: object = None,
+        bootstrap: object = None,
+        n_resamples: int | None = None,
+        rng: Seed = None,
+    ) -> "pd.DataFrame":
+        """The rows, the events, the crude mean and the adjusted estimate in each group of doses.
+
+        Parameters
+        ----------
+        groups
+            About how many, with round cuts near the quantiles; or the doses at which each new
+            group starts. By default five, or one for each of up to 12 doses.
+        per
+            Such as 1000, for a rate or a risk per 1,000.
+        level, roughness, method, function_class, estimator, bootstrap, n_resamples, rng
+            As for `band`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `group`, its `low` and `high` dose, `n`, any `events` and `person_time`, the `crude`
+            mean, and the `estimate`, `lower` and `upper` of the curve's band, averaged over the
+            group's doses. Its `to_markdown()` and `to_latex()` give the table for a paper.
+        """
+        options = _options(locals())
+        units.measured_per(self.provenance.data, per)  # refuse it before any computing
+        question = BandQuestion.checked(self._recipe, {**options, "target": "curve"})
+        found = group_doses(self, question, groups, self._seed(rng), options)
+        return frames.of_dose_groups(units.groups_per(found, per))
+
     def effect_size(
         self,
         *,
@@ -504,6 +544,8 @@ class Fit(FitState):
         average_slope: bool = False,
         estimands: object = None,
         additive: bool = False,
+        by_dose: bool = False,
+        dose_groups: Groups = None,
         sensitivity: bool = False,
         contrast: Sequence[float | str] | None = None,
         benchmarks: Sequence[str] | None = None,
@@ -522,6 +564,7 @@ class Fit(FitState):
         `average_slope`, `sensitivity` and `calibrate` add the results of those methods, whose
         options follow them. `estimands` adds an `Estimate` for each in a list, and `sensitivity`
         is then that of the first. `additive` adds the band of `additive()`, beside the default.
+        `by_dose` adds the table of that method, with `dose_groups` as its `groups`.
         """
         options = _options(locals())
         request = Request.checked(self._recipe, options)

@@ -1,5 +1,6 @@
 """The results of tests, bands and effect sizes."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -88,6 +89,8 @@ class Band(BandRecord, Presentable):
         The dose that a contrast or ratio compares with.
     extrapolation : numpy.ndarray or None
         At each dose, the share of people who can hardly get it, as in `Diagnostics`.
+    round_doses : dict or None
+        The doses that summaries quote, with the estimate and the limits there, by those names.
     histogram : Histogram
         The observed doses, as `edges` and `counts`.
     details : dict
@@ -110,6 +113,9 @@ class Band(BandRecord, Presentable):
         data = self.provenance.data
         columns = {name: getattr(self, name) for name in frames.BAND_COLUMNS}
         return frames.to_frame(columns | frames.dose_labels(data, dose=self.dose), data)
+
+    def _picture(self) -> "Callable[[Axes], object]":
+        return self.plot
 
     def _sections(self) -> list[Section]:
         return context.around(self.provenance, findings.of_band(self), band=self)

@@ -23,6 +23,7 @@ from causaldose.core.plan import Plan
 from causaldose.core.registry import resolve
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.core.seeds import Seed, as_seed
+from causaldose.core.targets import Target
 from causaldose.core.threads import Runner, count_workers, one_thread, usual_workers
 from causaldose.data.index import RowLabels
 from causaldose.designs.refit import stores_of
@@ -36,6 +37,8 @@ from causaldose.inference.answers import run_band, run_test
 from causaldose.inference.effect import run_effect
 from causaldose.inference.estimates import Pooled, conditional_scores, run_estimand
 from causaldose.numerics.arrays import Floats
+from causaldose.numerics.sobolev import FEW_LEVELS
+from causaldose.report import round_doses
 from causaldose.results.provenance import Provenance, extended, merged, objects_among
 from causaldose.storage.components import restored
 
@@ -148,6 +151,11 @@ class FitState:
     def _band(self, question: BandQuestion, seed: int, options: Options) -> Band:
         sample = self.nuisances.sample
         target = question.on(sample, self.provenance.data)
+        settings, quoted = (
+            question.settings(target),
+            _round_doses(question, target, sample, self.provenance.data),
+        )
+        target = attrs.evolve(target, doses=np.append(target.doses, quoted))
         with self._asking(question.asked, seed, options) as (inquiry, record):
             assert question.asked.method is not None
             run = functools.partial(run_band, question.asked.method, target=target)
@@ -155,16 +163,15 @@ class FitState:
             if "estimator" in question.asked.uses:
                 self._tell(influence.of_band(inquiry, target, envelope, run))
         rule = question.roughness if isinstance(question.roughness, str) else "given"
+        lines = {"dose": target.doses, "extrapolation": extrapolation(self._record, target.doses)}
         return Band(
-            **fields(envelope),
-            dose=target.doses,
+            **round_doses.set_aside(fields(envelope) | lines, len(quoted)),
             level=target.level,
             target=target.name,
             reference=target.reference,
             roughness_rule=None if envelope.roughness is None else rule,
-            extrapolation=extrapolation(self._record, target.doses),
             histogram=Histogram.of(sample.dose[: self.provenance.data.n]),
-            provenance=record(question.settings(target)),
+            provenance=record(settings),
         )
 
     def _effect(self, asked: Question, level: float, seed: int, options: Options) -> EffectSize:
@@ -224,6 +231,17 @@ def check_test(question: TestQuestion, plan: Plan, sample: Sample, data: DataRec
     question.check_data(sample)
     if question.by is not None:
         grouping.check_doses(grouping.groups_of(question.by, plan, sample, data), sample)
+
+
+def _round_doses(
+    question: BandQuestion, target: Target, sample: Sample, data: DataRecord
+) -> Floats:
+    """More doses to bound, for summaries. A plugin is asked only for those that its band shows."""
+    method = question.asked.method
+    is_grid = question.at is None and len(target.doses) > FEW_LEVELS and not data.dose_levels
+    if is_grid and method is not None and method.distribution == PROJECT:
+        return round_doses.choose(sample.dose[: data.n], target)
+    return np.zeros(0)
 
 
 def _with_subgroups(inquiry: Inquiry, fitted: tuple[FittedGroup, ...]) -> Inquiry:

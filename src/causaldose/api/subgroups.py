@@ -1,6 +1,6 @@
 """`Fit.band(by=...)`: a band for each subgroup."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -74,6 +74,9 @@ class SubgroupBands(SubgroupsRecord, Presentable, Mapping[Any, Band]):
             for row in band.to_frame().to_dict("records")
         ]
         return frames.to_frame(rows, self.provenance.data)
+
+    def _picture(self) -> "Callable[[Axes], object]":
+        return self.plot
 
     def _sections(self) -> list[Section]:
         return context.around(self.provenance, subgroups.section(self))

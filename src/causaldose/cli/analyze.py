@@ -11,8 +11,11 @@ from causaldose.cli.console import prints_aside
 from causaldose.cli.flags import flag
 from causaldose.cli.outputs import Outputs
 from causaldose.cli.source import Source, with_source
-from causaldose.report import canvas, html, spreadsheet
+from causaldose.core.plan import Plan
+from causaldose.core.sample import DataRecord, Sample
+from causaldose.report import canvas, figure, html, spreadsheet
 from causaldose.report.document import dumps
+from causaldose.report.units import analysis_per, measured_per
 
 
 @with_source
@@ -26,6 +29,25 @@ def analyze(
         str | None, flag("PATH", "Draw the band, as .png, .svg or .pdf.", "--plot")
     ] = None,
     csv: Annotated[str | None, flag("PATH|-", "Write the band's table.", "--csv")] = None,
+    methods: Annotated[
+        str | None, flag("PATH|-", "Write a paper's methods paragraph.", "--methods")
+    ] = None,
+    figure_path: Annotated[
+        str | None, flag("PATH", "Draw a paper's figure, as .png, .svg or .pdf.", "--figure")
+    ] = None,
+    table: Annotated[
+        str | None, flag("PATH|-", "Write a paper's tables, as .md or .tex.", "--table")
+    ] = None,
+    per: Annotated[float | None, flag("N", "Show a rate or a risk per N, such as 1000.")] = None,
+    xlabel: Annotated[str | None, flag("TEXT", "The figure's label for the dose.")] = None,
+    ylabel: Annotated[str | None, flag("TEXT", "The figure's label for the outcome.")] = None,
+    xscale: Annotated[str, flag("NAME", "The dose's axis: linear (default) or log.")] = "linear",
+    xlim: Annotated[str | None, flag("X,Y", "The ends of the dose's axis.")] = None,
+    ylim: Annotated[str | None, flag("X,Y", "The ends of the outcome's axis.")] = None,
+    width: Annotated[str | None, flag("single|double|X", "The figure's, in inches.")] = None,
+    show: Annotated[
+        str | None, flag("NAME", "The figure's band: curve, subgroups or additive.")
+    ] = None,
     null: flags.NullFlag = "flat",
     by: flags.ByFlag = None,
     level: Annotated[float, flag("X", "The confidence level; 0.95 by default.")] = 0.95,
@@ -59,6 +81,12 @@ def analyze(
     additive: Annotated[
         bool, flags.switch("--additive", "Add the band if the effect is the same for everyone.")
     ] = False,
+    by_dose: Annotated[
+        bool, flags.switch("--by-dose", "Add rows, events, crude and adjusted means by dose group.")
+    ] = False,
+    dose_groups: Annotated[
+        str | None, flag("N|X,Y", "How many dose groups (5), or the doses that start them.")
+    ] = None,
     shift: Annotated[
         list[str] | None,
         flag("RULE=X,Y", "Add a shift of every dose: add, multiply, at_most or at_least."),
@@ -82,8 +110,17 @@ def analyze(
     n_replicates: Annotated[int | None, flag("N", "Simulations to calibrate on; 100.")] = None,
 ) -> None:
     """Test for an effect of the dose, and bound its curve."""
-    outputs = Outputs.checked(
-        source.file, {"--json": json_path, "--csv": csv, "--plot": plot, "--report": report}
+    paths = {"--json": json_path, "--csv": csv, "--plot": plot, "--report": report}
+    paths |= {"--methods": methods, "--figure": figure_path, "--table": table}
+    outputs = Outputs.checked(source.file, paths)
+    style = figure.Style(
+        xlabel=xlabel,
+        ylabel=ylabel,
+        xscale=xscale,
+        xlim=_numbers("--xlim", xlim),
+        ylim=_numbers("--ylim", ylim),
+        width=None if width is None else values.number_or_word(width),
+        show=show,
     )
     options: dict[str, Any] = {
         "null": flags.checked_null(null),
@@ -102,6 +139,8 @@ def analyze(
         "n_resamples": n_resamples,
         "average_slope": average_slope,
         "additive": additive,
+        "by_dose": by_dose,
+        "dose_groups": _groups(dose_groups),
         "estimands": [*map(values.shift, shift or ()), *values.components(estimands or ())],
         "sensitivity": sensitivity,
         "contrast": values.items("--contrast", contrast) if contrast else None,
@@ -111,20 +150,43 @@ def analyze(
     }
     with prints_aside():
         # Refuse a mistyped flag now, not after a long fit.
-        fit = source.fit(Request.checked(source.defaults(), options).check)
+        request = Request.checked(source.defaults(), options)
+
+        def check(plan: Plan, sample: Sample, data: DataRecord) -> None:
+            request.check(plan, sample, data)
+            measured_per(data, per)
+
+        fit = source.fit(check)
         analysis = fit.analyze(**options, n_jobs=source.jobs, progress=source.progress)
     analysis = attrs.evolve(analysis, command=reproduce.command(context, fit.seed))
+    shown = analysis_per(analysis, per)
     outputs.deliver(
-        analysis.summary(),
+        shown.summary(),
         {
             "--json": lambda: dumps(analysis.to_dict()),
             "--csv": lambda: spreadsheet.of_band(
                 analysis.band, fit.provenance.data, analysis.subgroups
             ),
-            "--plot": lambda: canvas.render(analysis.plot, outputs.image_format),
-            "--report": lambda: html.page(analysis),
+            "--plot": lambda: canvas.render(shown.plot, outputs.format_of("--plot")),
+            "--report": lambda: html.page(shown, style),
+            "--methods": lambda: analysis.methods() + "\n",
+            "--figure": lambda: figure.image(
+                figure.draw(shown, style), outputs.format_of("--figure")
+            ),
+            "--table": shown.to_latex
+            if outputs.format_of("--table") == "tex"
+            else shown.to_markdown,
         },
     )
+
+
+def _numbers(name: str, text: str | None) -> list[Any] | None:
+    return None if text is None else [*map(values.number_or_word, values.items(name, [text]))]
+
+
+def _groups(text: str | None) -> Any:
+    """A whole number on its own counts the groups. Anything else lists where they start."""
+    return int(text) if text and text.strip().isdecimal() else _numbers("--dose-groups", text)
 
 
 def _benchmarks(given: list[str] | None) -> list[str] | None:

@@ -76,7 +76,7 @@ def compare(
         {
             "--json": lambda: dumps(document(body, shared)),
             "--csv": lambda: spreadsheet.of_comparison(tests),
-            "--plot": lambda: canvas.render(draw, outputs.image_format),
+            "--plot": lambda: canvas.render(draw, outputs.format_of("--plot")),
             "--report": lambda: html.comparison_page(
                 tests, shared, fit.diagnostics(test=tests[0]), command
             ),

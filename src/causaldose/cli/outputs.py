@@ -9,17 +9,22 @@ import attrs
 
 from causaldose.cli.console import say, stream
 from causaldose.core.errors import OptionError
-from causaldose.core.files import write_each
+from causaldose.core.files import OutputKind, write_each
 from causaldose.data.paths import expanded, same_file
 from causaldose.report import canvas, kinds
 
 STANDARD_OUTPUT = "-"
-_STREAMABLE = ("--json", "--csv")
-_KINDS = {
+_STREAMABLE = ("--json", "--csv", "--methods", "--table")
+_PLOTS = dict.fromkeys(canvas.FORMATS, kinds.PLOT)
+# What each flag writes: one kind of file, or one for each ending that its path may have.
+_KINDS: dict[str, OutputKind | dict[str, OutputKind]] = {
     "--json": kinds.RESULT,
     "--csv": kinds.TABLE,
-    "--plot": kinds.PLOT,
+    "--plot": _PLOTS,
     "--report": kinds.REPORT,
+    "--figure": _PLOTS,
+    "--methods": kinds.METHODS,
+    "--table": dict.fromkeys(("md", "tex"), kinds.PAPER_TABLES),
 }
 
 
@@ -48,24 +53,20 @@ class Outputs:
                         raise OptionError(
                             f"{flag} {text!r} would overwrite {owner}. Choose another path."
                         )
-                _KINDS[flag].check(path)
+                _kind(flag, path).check(path)
                 paths[flag] = taken[f"the output of {flag}"] = path
-        outputs = cls(paths, streamed)
-        if "--plot" in paths and outputs.image_format not in canvas.FORMATS:
-            raise OptionError(f"--plot {wanted['--plot']!r} must end in .png, .svg or .pdf.")
-        return outputs
+        return cls(paths, streamed)
 
-    @property
-    def image_format(self) -> str:
-        """The format that the path of --plot asks for."""
-        return self.paths["--plot"].suffix.casefold().removeprefix(".")
+    def format_of(self, flag: str) -> str:
+        """The ending of a flag's path, such as "svg". Tables go to standard output as "md"."""
+        return _ending(self.paths[flag]) if flag in self.paths else "md"
 
     def deliver(self, summary: str, makers: Mapping[str, Callable[[], str | bytes]]) -> None:
         """Write each file, then the summary or the streamed output. No failure stops the rest."""
         closed: list[BrokenPipeError] = []
 
         def write(flag: str) -> None:
-            _KINDS[flag].write(self.paths[flag], makers[flag]())
+            _kind(flag, self.paths[flag]).write(self.paths[flag], makers[flag]())
 
         def show() -> None:
             try:
@@ -80,6 +81,20 @@ class Outputs:
         write_each({**files, "to standard output": show})
         if closed:
             raise closed[0]
+
+
+def _ending(path: Path) -> str:
+    return path.suffix.casefold().removeprefix(".")
+
+
+def _kind(flag: str, path: Path) -> OutputKind:
+    kind = _KINDS[flag]
+    if isinstance(kind, OutputKind):
+        return kind
+    if _ending(path) not in kind:
+        *others, last = (f".{ending}" for ending in kind)
+        raise OptionError(f"{flag} {str(path)!r} must end in {', '.join(others)} or {last}.")
+    return kind[_ending(path)]
 
 
 def _writable(flag: str, text: str) -> Path:

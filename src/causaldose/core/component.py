@@ -59,6 +59,24 @@ class Component(Generic[T]):
         text = " ".join((kind.__doc__ or "").strip().partition("\n\n")[0].split())
         return "" if text.startswith(f"{kind.__name__}(") else text  # as dataclasses make up
 
+    @property
+    def methods_text(self) -> tuple[str, ...]:
+        """Its own words for a methods paragraph and then its references, or else nothing."""
+        given: object = self.call(getattr, self.value, "methods_text", ())
+        texts = (given,) if isinstance(given, str) else given
+        if not isinstance(texts, tuple | list) or not all(isinstance(x, str) for x in texts):
+            raise self.broke(
+                f"has methods_text = {given!r}. Give a string, or a tuple of one and its "
+                "references."
+            )
+        return tuple(" ".join(text.split()) for text in texts)
+
+    @property
+    def phrase(self) -> str:
+        """What to call it inside a sentence: its `methods_text` if that is a phrase."""
+        text = next(iter(self.methods_text), "")
+        return text if text and not is_sentence(text) else f"the {self}"
+
     def broke(self, problem: str) -> PluginError:
         """The error for a breach of contract, naming the component and who supplied it."""
         origin = f" (from {self.distribution})" if self.distribution else ""
@@ -115,6 +133,11 @@ class Component(Generic[T]):
         """What it provides to other components."""
         default = _OFFERED_BY_DEFAULT.get(self.kind, frozenset())
         return frozenset(getattr(self.value, "offers", default))
+
+
+def is_sentence(text: str) -> bool:
+    """Whether a `methods_text` stands on its own, and is no phrase to be put in a sentence."""
+    return text.endswith(".") and not text.endswith(" et al.")
 
 
 def describe(value: object) -> str:

@@ -201,6 +201,7 @@ def _conforming(component: Component[Any]) -> Component[Any]:
                 f"The {component} has no {method}() method. Give a name, or an object that "
                 f"follows the {component.kind} interface."
             )
+    _ = component.methods_text  # a bad one is refused before any fitting
     return component
 
 

@@ -16,10 +16,26 @@ _OUTCOME_GROUPS = 4
 
 @attrs.frozen
 class Histogram:
-    """The number of rows between each pair of neighboring edges."""
+    """The number of rows between neighboring edges, and whether all doses are whole numbers.
+
+    `log_counts` has equal steps in the logarithm, from the `least_positive` dose to the greatest.
+    """
 
     edges: tuple[float, ...]
     counts: tuple[int, ...]
+    whole: bool = attrs.field(default=False, converter=bool)
+    least_positive: float = 0.0
+    log_counts: tuple[int, ...] = ()
+
+    def __attrs_post_init__(self) -> None:
+        # Earlier releases did not record it, but centered a bar on each whole dose.
+        width = self.edges[1] - self.edges[0]
+        if (
+            width in (0.25, 1)
+            and len(self.counts) != _BARS
+            and (self.edges[0] + width / 2).is_integer()
+        ):
+            object.__setattr__(self, "whole", True)
 
     @classmethod
     def of(cls, dose: Floats) -> "Histogram":
@@ -31,7 +47,13 @@ class Histogram:
             edges = np.arange(4 * low - 0.5, 4 * high + 1) / 4  # thin bars, centered on the doses
         else:
             edges = np.linspace(low, high, _BARS + 1)
-        return cls(tuple(edges.tolist()), tuple(np.histogram(dose, edges)[0].tolist()))
+        counts = np.histogram(dose, edges)[0].tolist()
+        found = cls(tuple(edges.tolist()), tuple(counts), (dose == np.round(dose)).all())
+        least = float(dose.min(where=dose > 0, initial=np.inf))
+        if not least < high * 0.99:  # a log axis would show nothing more
+            return found
+        logs = np.histogram(np.log(dose[dose > 0]), _BARS)[0].tolist()
+        return attrs.evolve(found, least_positive=least, log_counts=tuple(logs))
 
 
 @attrs.frozen(kw_only=True)

@@ -83,6 +83,14 @@ class Shift:
     at_most: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
     at_least: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
 
+    methods_text = (
+        "Shifts were modified treatment policies (Haneuse and Rotnitzky 2013), with shifted "
+        "doses held within the observed range; they assume that each row could have had its new "
+        "dose.",
+        "Haneuse S, Rotnitzky A (2013). Estimation of the effect of interventions that modify "
+        "the received treatment. Statistics in Medicine.",
+    )
+
     def __attrs_post_init__(self) -> None:
         if self.function is not None and not callable(self.function):
             raise OptionError(

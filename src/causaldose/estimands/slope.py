@@ -21,6 +21,11 @@ class Slope:
     for treatment and structural parameters".
     """
 
+    methods_text = (
+        "The average slope was the dose's coefficient in a partially linear model (Robinson 1988).",
+        "Robinson PM (1988). Root-N-consistent semiparametric regression. Econometrica.",
+    )
+
     def estimate(self, regressions: Regressions) -> Quantities:
         """Regress the outcome's residuals on the dose's."""
         left = regressions.partialled()

@@ -38,6 +38,8 @@ class KnownOutcome(_Known):
         `f(dose, covariates)`: m doses and an m x q float array, giving m mean outcomes.
     """
 
+    methods_text = "The outcome's regression was given, not estimated."
+
     def predict(self, dose: Floats, covariates: Floats) -> Floats:
         """Call the function."""
         return np.asarray(self.function(dose.copy(), covariates.copy()))
@@ -54,6 +56,8 @@ class KnownDensity(_Known):
         probabilities at mass points. Their mean over rows is interpolated between grid doses, so
         fit with `grid="exact"` if it is jagged, as it is for a dose heaped at round numbers.
     """
+
+    methods_text = "The dose's density given the covariates was given, not estimated."
 
     def density(self, dose: Floats, covariates: Floats) -> Floats:
         """Call the function."""
@@ -91,6 +95,8 @@ class KnownRatio:
     offers: ClassVar[frozenset[str]] = frozenset()
 
     values: Floats = attrs.field(converter=_as_ratios, repr=False)
+
+    methods_text = "The density ratios were given, not estimated."
 
     @property
     def n_rows(self) -> int:

@@ -77,3 +77,14 @@ def prune(weights: Floats) -> Floats:
     """Drop negligible weights, and rescale the rest to add up to 1."""
     kept = np.where(weights >= min(MIN_WEIGHT * weights.sum(), weights.max()), weights, 0.0)
     return np.asarray(kept / kept.sum())
+
+
+def stack_text(library: Sequence[Component[Any]]) -> tuple[str, ...]:
+    """A stack's `methods_text`."""
+    *first, last = (member.phrase for member in library)
+    members = f"{', '.join(first)}, and {last}" if first else last
+    return (
+        f"a Super Learner (van der Laan et al. 2007) that combined {members}",
+        "van der Laan MJ, Polley EC, Hubbard AE (2007). Super Learner. Statistical Applications in "
+        "Genetics and Molecular Biology.",
+    )

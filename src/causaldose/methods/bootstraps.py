@@ -15,6 +15,8 @@ _TIED_ROWS = 64  # with so few rows, draws can tie with each other or with the s
 class Gaussian:
     """Standard normal multipliers, sampled exactly in the scores' own dimension."""
 
+    methods_text = "a Gaussian multiplier bootstrap"
+
     def draw(self, influence: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draw from N(0, influence' influence / n^2)."""
         covariance = influence.T @ influence / len(influence) ** 2
@@ -46,6 +48,12 @@ class Rademacher:
     # The other rows then count as 20 or more, whose signs have a sum with a kurtosis of over 2.9.
     dominant: float | None = attrs.field(default=0.05, validator=options.number(0, 1, also=[None]))
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        dominant = " (with Gaussian multipliers for any dominant rows)" * bool(self.dominant)
+        return f"a Rademacher multiplier bootstrap{dominant}"
+
     def draw(self, influence: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draw the mean of the influence values times the multipliers."""
         large = np.zeros(len(influence), dtype=bool)
@@ -64,6 +72,8 @@ class Rademacher:
 @attrs.frozen
 class Mammen:
     """Mammen's two-point multipliers, whose third moment is 1, for skewed influence values."""
+
+    methods_text = "a multiplier bootstrap with Mammen's two-point weights"
 
     def draw(self, influence: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draw the mean of the influence values times the multipliers."""

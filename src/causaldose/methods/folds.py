@@ -18,6 +18,15 @@ class KFold:
 
     n_folds: int = attrs.field(default=5, validator=options.count(2))
 
+    @property
+    def methods_text(self) -> tuple[str, ...]:
+        """For the methods paragraph."""
+        return (
+            f"{self.n_folds}-fold cross-fitting (Chernozhukov et al. 2018)",
+            "Chernozhukov V, Chetverikov D, Demirer M, et al. (2018). Double/debiased machine "
+            "learning for treatment and structural parameters. The Econometrics Journal.",
+        )
+
     def split(self, sample: Sample, rng: np.random.Generator) -> list[Split]:
         """Deal the rows, or the clusters, to the folds."""
         if self.n_folds > len(sample):
@@ -56,6 +65,11 @@ class DoubleFolds:
 
     n_folds: int = attrs.field(default=5, validator=options.count(3))
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        return f"{self.n_folds}-fold cross-fitting, with the two models trained on different folds"
+
     def split(self, sample: Sample, rng: np.random.Generator) -> list[tuple[Ints, Ints, Ints]]:
         """The folds that follow each one train the outcome's model, and the rest the exposure's."""
         folds = [held_out for _, held_out in KFold(self.n_folds).split(sample, rng)]
@@ -72,6 +86,8 @@ class DoubleFolds:
 @attrs.frozen
 class NoFolds:
     """No cross-fitting: one model trains on every row and predicts it, as in the paper."""
+
+    methods_text = "The models were not cross-fitted."
 
     def split(self, sample: Sample, rng: np.random.Generator) -> list[Split]:
         """Return the one pair."""

@@ -39,6 +39,8 @@ class Plain:
 
     column: Any = "outcome"
 
+    methods_text = ""  # the data's record says all there is
+
     @property
     def columns(self) -> Mapping[str, Any]:
         """The one column."""

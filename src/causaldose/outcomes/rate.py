@@ -22,6 +22,8 @@ class Rate:
     events: Any = "events"
     person_time: Any = "person_time"
 
+    methods_text = "Each row was weighted by its person-time."
+
     @property
     def columns(self) -> Mapping[str, Any]:
         """The two columns."""

@@ -22,6 +22,7 @@ from causaldose.report.canvas import (
     name_doses,
 )
 from causaldose.report.doses import OUT_OF_REACH, Doses, runs
+from causaldose.report.round_doses import roundest
 from causaldose.results.records import BandRecord
 
 if TYPE_CHECKING:
@@ -42,9 +43,9 @@ def plot(result: BandRecord, ax: "Axes | None") -> "Axes":
     """The band over a histogram of the dose. All is drawn, so wider limits show the tails."""
     ax, data, doses = axes(ax), result.provenance.data, Doses.of(result)
     low, high = window(result)
-    _curve(ax, result)
+    draw_curve(ax, result)
     _histogram(ax, doses)
-    _extrapolation(ax, result, doses, low, high)
+    hatch(ax, result, doses, low, high)
     clipped = frame(ax, [result], low, high, below=_HISTOGRAM_HEIGHT)
 
     notes = [words.smoothness(result)]
@@ -98,7 +99,7 @@ def stands_apart(result: BandRecord) -> np.ndarray:
     return np.asarray(np.isin(np.sort(result.dose), jumps) | words.few(result))
 
 
-def _curve(ax: "Axes", result: BandRecord) -> None:
+def draw_curve(ax: "Axes", result: BandRecord) -> None:
     """A line in its band, and a point with an interval for each dose that stands apart."""
     order = np.argsort(result.dose)
     dose, estimate = result.dose[order], result.estimate[order]
@@ -146,10 +147,10 @@ def _broken_at_jumps(
 
 def _histogram(ax: "Axes", doses: Doses) -> None:
     """Heights are shares of the Axes, so the histogram needs no axis of its own."""
-    heights = np.maximum(doses.counts / doses.counts.max(), 0.025) * (doses.counts > 0)
+    shares = np.maximum(doses.counts / doses.counts.max(), 0.025) * (doses.counts > 0)
     ax.fill_between(
         doses.edges,
-        np.append(heights * _HISTOGRAM_HEIGHT, 0),
+        np.append(shares * _HISTOGRAM_HEIGHT, 0),
         step="post",
         color=GRAY,
         linewidth=0,
@@ -158,7 +159,7 @@ def _histogram(ax: "Axes", doses: Doses) -> None:
     )
 
 
-def _extrapolation(ax: "Axes", result: BandRecord, doses: Doses, low: float, high: float) -> None:
+def hatch(ax: "Axes", result: BandRecord, doses: Doses, low: float, high: float) -> None:
     """Hatch the doses that many people could not get, and those that no one got."""
     order = np.argsort(result.dose)
     dose = result.dose[order]
@@ -212,7 +213,7 @@ def _dose_axis(ax: "Axes", doses: Doses, low: float, high: float) -> None:
     if scale.bend:
         ax.set_xscale("function", functions=(scale.__call__, scale.inverse))
         ticks = _dose_ticks(scale, start, stop)
-        ax.set_xticks(ticks, [_plain(x) for x in ticks])
+        ax.set_xticks(ticks, [tick(x) for x in ticks])
     # A side that is cut ends at a bar's edge, so that the rows beyond it can be counted.
     margins = (
         np.array([-0.02, 0.02])
@@ -228,25 +229,17 @@ def _dose_ticks(scale: DoseScale, start: float, stop: float) -> list[float]:
     ticks, place = [], start - step / 100
     while place < stop - step / 3:
         end = zero + step / 100 if place <= zero < place + 2 * step else place + step
-        ticks.append(_roundest(*scale.inverse(np.array([place, min(end, stop)]))))
+        ticks.append(roundest(*scale.inverse(np.array([place, min(end, stop)]))))
         place = scale(np.array(ticks[-1:]))[0] + step
     return ticks
 
 
-def _roundest(low: float, high: float) -> float:
-    """The number with the fewest digits between two others."""
-    top = math.ceil(math.log10(max(abs(low), abs(high))))
-    steps = (
-        size * 10.0**power for power in range(top, top - 17, -1) for size in (1, 0.5, 0.2, 0.1)
-    )
-    return next((x for step in steps if (x := math.ceil(low / step) * step) <= high), low)
-
-
-def _plain(value: float) -> str:
+def tick(value: float, _: object = None) -> str:
+    """A number on an axis."""
     return f"{value + 0.0:,.12g}".replace("-", "\N{MINUS SIGN}")
 
 
-def _heights(result: BandRecord, low: float, high: float) -> tuple[Floats, Floats]:
+def heights(result: BandRecord, low: float, high: float) -> tuple[Floats, Floats]:
     """A band's heights in view, and those that need room. For a ratio they are logarithms."""
     ratio, flat, dose = result.target == "ratio", words.flat_value(result), result.dose
     lines = np.array([result.lower, result.upper, result.estimate, result.estimate])
@@ -272,12 +265,12 @@ def _value_axis(
 ) -> bool:
     """Make room for the bands where the rows are. Return whether one leaves the plot elsewhere."""
     ratio, flat, above = bands[0].target == "ratio", words.flat_value(bands[0]), legend(ax)
-    whole, needed = map(np.concatenate, zip(*(_heights(x, low, high) for x in bands), strict=True))
+    whole, needed = map(np.concatenate, zip(*(heights(x, low, high) for x in bands), strict=True))
     height = (np.ptp(needed) or 1.0) / (1 - below - above)
     limits = np.array([needed.min() - below * height, needed.max() + above * height])
     if ratio:
         ax.set_yscale("log")
-        _ratio_ticks(ax, *limits)
+        ratio_ticks(ax, *limits)
     ax.set_ylim(*(np.exp(limits) if ratio else limits))
     if flat is None and limits[0] < 0 <= min(
         x.lower.min() for x in bands
@@ -286,10 +279,10 @@ def _value_axis(
     return bool(whole.min() < limits[0] or whole.max() > limits[1])
 
 
-def _ratio_ticks(ax: "Axes", start: float, stop: float) -> None:
+def ratio_ticks(ax: "Axes", start: float, stop: float) -> None:
     """1, and round ratios at about equal steps from it, between two logarithms."""
     step = (stop - start) / _TICKS
     places = step * np.arange(math.ceil(start / step), math.floor(stop / step) + 1)
-    ticks = [_roundest(*np.exp([x - step / 3, x + step / 3])) for x in places]
-    ax.set_yticks(ticks, [_plain(x) for x in ticks])
+    ticks = [roundest(*np.exp([x - step / 3, x + step / 3])) for x in places]
+    ax.set_yticks(ticks, [tick(x) for x in ticks])
     ax.set_yticks([], minor=True)

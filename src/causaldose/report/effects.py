@@ -8,6 +8,7 @@ from causaldose.report import shape, words
 from causaldose.report.blocks import Section
 from causaldose.report.canvas import BLUE, INK, axes, label
 from causaldose.report.doses import OUT_OF_REACH, Doses
+from causaldose.report.round_doses import at_round_doses, at_whole_doses
 from causaldose.results.records import BandRecord, EffectRecord, SlopeRecord
 
 if TYPE_CHECKING:
@@ -18,10 +19,11 @@ _CENTRAL = 0.8  # of the rows; beyond them a band is mostly too wide to quote
 
 def of_curve(band: BandRecord) -> str:
     """The curve's extremes. A turn or a jump comes first, since one contrast would hide it."""
+    band = at_whole_doses(band)
     rows = shape.turns(band)
     far = band.extrapolation is not None and bool((band.extrapolation[rows] > OUT_OF_REACH).any())
     course = shape.course(band) + " That rests on extrapolation." * far if len(rows) > 2 else ""
-    return " ".join(filter(None, (course, shape.jumps(band), _extremes(band))))
+    return " ".join(filter(None, (course, shape.jumps(band), _extremes(at_round_doses(band)))))
 
 
 def _extremes(band: BandRecord) -> str:
@@ -67,6 +69,8 @@ def _quotable(band: BandRecord) -> tuple[np.ndarray, str]:
     usual = (low <= band.dose) & (band.dose <= high)
     for start, stop in doses.gaps(*doses.edges[[0, -1]]):
         usual &= (band.dose < start) | (stop < band.dose)
+    if band.round_doses and usual.sum() >= 2:
+        return np.flatnonzero(usual), "among the round doses that are common"
     if words.few(band) or words.chosen(band) or words.spanned(band) or usual.sum() < 2:
         return np.arange(len(band.dose)), "at the band's doses"
     return np.flatnonzero(usual), f"over about the central {words.percent(_CENTRAL)} of doses"

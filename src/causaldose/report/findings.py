@@ -5,6 +5,7 @@ import numpy as np
 from causaldose.report import shape, words
 from causaldose.report.blocks import Section, Table
 from causaldose.report.doses import OUT_OF_REACH, Doses, runs
+from causaldose.report.round_doses import at_round_doses, at_whole_doses
 from causaldose.results.records import BandRecord, TestRecord
 
 _SHOWN_DOSES = 7
@@ -30,7 +31,7 @@ def of_band(band: BandRecord, test: TestRecord | None = None) -> Section:
             f"The estimate is the {words.target_phrase(band)}. With {level} confidence, the band "
             f"holds it {where}",
             *_flatness(band, test),
-            *shape.statements(band),
+            *shape.statements(at_whole_doses(band)),
             excerpt(band),
             *_roughness(band),
             *gaps_in(band),
@@ -40,11 +41,12 @@ def of_band(band: BandRecord, test: TestRecord | None = None) -> Section:
 
 def gaps_in(band: BandRecord) -> list[str]:
     """Where the curve may jump, and where it is extrapolation."""
-    return [*_jumps(band), *_extrapolation(band)]
+    return [*_jumps(band), *_extrapolation(at_whole_doses(band))]
 
 
 def excerpt(band: BandRecord) -> Table:
     """A few of the band's rows, spread over the doses."""
+    band = at_round_doses(band)
     rows = np.argsort(band.dose, kind="stable")
     if not words.few(band):
         # Halfway between even steps and quantiles, so that a long tail does not take every row.

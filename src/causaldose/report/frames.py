@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from causaldose.core.sample import DataRecord
-from causaldose.report import comparison, words
-from causaldose.results.records import TestRecord
+from causaldose.report import comparison, dose_groups, markup, words, worries
+from causaldose.results.records import DoseGroupsRecord, TestRecord
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,3 +54,17 @@ def of_comparison(tests: Sequence[TestRecord]) -> "pd.DataFrame":
     noted = NotedFrame(frame)
     noted.attrs = {**frame.attrs, "notes": comparison.notes(tests)}
     return noted
+
+
+def of_dose_groups(found: DoseGroupsRecord) -> "pd.DataFrame":
+    """One row a group, with notes below it. It can also be set as a paper's table."""
+    from causaldose.report.noted_frame import PaperFrame
+
+    made, shown = found.provenance, dose_groups.section(found)
+    plain = to_frame(found.columns, made.data).astype({"crude": float})
+    warned = [f"Warning: {worries.split(text)[0]}" for text in made.warnings]
+    tables = markup.tables_in([shown], " ".join([words.footnote(made.data), *warned]))
+    frame = PaperFrame(plain)
+    frame.attrs = plain.attrs | {"notes": [shown.parts[0], *warned]}
+    frame.set_for_paper(tables)
+    return frame

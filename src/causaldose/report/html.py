@@ -5,7 +5,20 @@ from collections.abc import Iterable, Sequence
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
-from causaldose.report import canvas, checks, comparison, comparison_plot, context, outline, words
+import attrs
+
+from causaldose.report import (
+    canvas,
+    checks,
+    comparison,
+    comparison_plot,
+    context,
+    figure,
+    methods,
+    outline,
+    words,
+    worries,
+)
 from causaldose.report.blocks import Section, Table
 from causaldose.report.outline import Draw, Panel
 from causaldose.report.reproduce import python_code
@@ -17,18 +30,28 @@ if TYPE_CHECKING:
     from jinja2 import Environment
 
 
-def fragment(sections: Iterable[Section]) -> str:
-    """Sections for a notebook's cell."""
-    return templates().get_template("fragment.html").render(sections=sections)
+_WIDTHS = 4.6, 3.3  # inches, at which the figure's text is as large as the page's
 
 
-def page(analysis: AnalysisRecord) -> str:
-    """The whole report, with its plots inside it."""
-    provenance = analysis.provenance
+def fragment(sections: Iterable[Section], draw: Draw | None = None) -> str:
+    """Sections for a notebook's cell, with any plot after the first."""
+    picture = draw and _image(draw)
+    return templates().get_template("fragment.html").render(sections=sections, picture=picture)
+
+
+def page(analysis: AnalysisRecord, style: figure.Style | None = None) -> str:
+    """The whole report, with its plots inside it. It opens with the figure, in this style."""
+    provenance, results = analysis.provenance, outline.curves(analysis)
+    lead = _lead(analysis, style or figure.Style())
+    if lead and analysis.test.null != "parallel":
+        results[0] = attrs.evolve(results[0], draw=None)  # it would be the same picture
     return _page(
         provenance,
         answer=outline.answer(analysis),
-        results=outline.curves(analysis),
+        lead=lead,
+        worries=list(worries.of_analysis(analysis)),
+        paragraph=methods.parts(analysis),
+        results=results,
         trust=outline.trust(analysis),
         details=[*outline.workings(analysis), *outline.of_fit(analysis.diagnostics)],
         method=context.of_method(provenance, analysis.test, analysis.band),
@@ -46,12 +69,30 @@ def comparison_page(
             comparison.headline(tests),
             "Only a test that was chosen beforehand keeps its error rate.",
         ],
+        lead=None,
+        worries=[],
+        paragraph=None,
         results=[Panel(comparison.of_tests(tests), partial(comparison_plot.pvalues, tests))],
         trust=[Panel(checks.in_brief(diagnostics))],
         details=outline.of_fit(diagnostics),
         method=comparison.of_method(tests, shared),
         code=command,
     )
+
+
+def _lead(analysis: AnalysisRecord, style: figure.Style) -> dict[str, str] | None:
+    """The figure of what was tested, at a laptop's and a phone's width, and its caption."""
+    show = "subgroups" if analysis.test.null == "parallel" else "curve"
+    if show == "curve" and analysis.band is None:
+        return None
+    wide, narrow = (
+        figure.draw(analysis, attrs.evolve(style, show=show, width=width)) for width in _WIDTHS
+    )
+    return {
+        "wide": _inline(figure.image(wide, "svg")),
+        "narrow": _inline(figure.image(narrow, "svg")),
+        "caption": str(wide.get_label()),
+    }
 
 
 def _page(provenance: Provenance, *, results: list[Panel], **parts: object) -> str:
@@ -71,8 +112,11 @@ def _page(provenance: Provenance, *, results: list[Panel], **parts: object) -> s
 
 
 def _image(draw: Draw, narrow: bool = False) -> str:
-    image = base64.b64encode(canvas.render(draw, "svg", narrow=narrow)).decode()
-    return f"data:image/svg+xml;base64,{image}"
+    return _inline(canvas.render(draw, "svg", narrow=narrow))
+
+
+def _inline(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
 
 def _inert(value: Any) -> Any:
@@ -93,4 +137,5 @@ def templates() -> "Environment":
         lstrip_blocks=True,
     )
     environment.tests["table"] = lambda part: isinstance(part, Table)
+    environment.filters["split"] = worries.split
     return environment

@@ -8,8 +8,10 @@ from collections.abc import Callable, Collection
 from typing import BinaryIO
 
 from causaldose.core.files import OutputKind
+from causaldose.report import markup, methods
 
 _HEAD = 4096  # bytes; every mark below lies in the first thousand
+_MOST_TEXT = 1_000_000  # bytes, far more than any tables or paragraph take
 
 FIT_DOCUMENT = "causaldose-fit.json"
 
@@ -76,6 +78,22 @@ def _is_fit(file: BinaryIO) -> bool:
     return names == [FIT_DOCUMENT, *(f"{k}.npy" for k in range(len(names) - 1))]
 
 
+def _is_tables(file: BinaryIO) -> bool:
+    """Text before or after the tables is the user's, so it fails."""
+    text = file.read(_MOST_TEXT).decode("utf-8", "replace").strip()
+    ends = markup.MARKDOWN_ENDS, markup.LATEX_ENDS
+    return any(text.startswith(a) and text.partition(b)[1:] == (b, "") for a, b in ends)
+
+
+def _is_methods(file: BinaryIO) -> bool:
+    """So does any paragraph but the one, and its references."""
+    first, *rest = file.read(_MOST_TEXT).decode("utf-8", "replace").strip().splitlines() or [""]
+    is_own = first.startswith(methods.OPENING) and "We used the Python package" in first
+    return is_own and rest[:2] == ["", methods.REFERENCES] and all(rest[2:])
+
+
+PAPER_TABLES = OutputKind("table for a paper", _is_tables)
+METHODS = OutputKind("methods paragraph", _is_methods)
 FIT = OutputKind("saved fit", _is_fit)
 RESULT = OutputKind("JSON result", _is_result)
 TABLE = OutputKind("table of results", has_columns(_ROW_CONTEXT, _TABLE_COLUMNS))

@@ -12,6 +12,7 @@ from causaldose.report import (
     calibration,
     checks,
     context,
+    dose_groups,
     effects,
     estimates,
     exhibits,
@@ -87,6 +88,8 @@ def curves(analysis: AnalysisRecord) -> list[Panel]:
     if other := analysis.additive:
         pair = other, analysis.band
         asked.insert(0, Panel(additive.section(*pair), partial(additive.plot, *pair)))
+    if analysis.dose_groups:
+        asked.insert(0, Panel(dose_groups.section(analysis.dose_groups)))
     return [*_bands(analysis), *asked]
 
 

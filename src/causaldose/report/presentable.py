@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from causaldose.report import html
-from causaldose.report.blocks import Section, as_text
+from causaldose.report import html, markup, words
+from causaldose.report.blocks import Section, Table, as_text
 from causaldose.report.document import document, plain
+from causaldose.report.outline import Draw
 from causaldose.results.provenance import Provenance
 
 
@@ -22,6 +23,31 @@ class Presentable:
         """The result and its provenance, ready for JSON."""
         return document(plain(self), self.provenance)
 
+    def to_markdown(self) -> str:
+        """The result's tables, rounded, with captions and notes, and with users' text escaped."""
+        return markup.markdown(self._tables())
+
+    def to_latex(self) -> str:
+        """The same tables in LaTeX. They need the package booktabs."""
+        return markup.latex(self._tables())
+
+    def _tables(self) -> list[markup.Captioned]:
+        """Those of the summary, or else the frame."""
+        data = self.provenance.data
+        if found := markup.tables_in(self._sections(), words.footnote(data)):
+            return found
+        frame = self.to_frame()  # type: ignore[attr-defined]
+        rows = [
+            [words.number(x, 4) if isinstance(x, float) else str(x) for x in row]
+            for row in frame.itertuples(index=False)
+        ]
+        header = [name.replace("_", " ") for name in frame.columns]
+        return [markup.Captioned(words.title(data), Table(header, rows, 0), words.footnote(data))]
+
+    def _picture(self) -> Draw | None:
+        """What draws the plot that a notebook shows, if it shows any."""
+        return None
+
     def _sections(self) -> list[Section]:
         raise NotImplementedError
 
@@ -29,4 +55,4 @@ class Presentable:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return html.fragment(self._sections())
+        return html.fragment(self._sections(), self._picture())

@@ -50,6 +50,8 @@ _ANALYZE = (
     "average_slope",
     "estimands",
     "additive",
+    "by_dose",
+    "dose_groups",
     "sensitivity",
     "contrast",
     "benchmarks",
@@ -60,7 +62,7 @@ _ANALYZE = (
 
 def python_code(provenance: Provenance) -> str:
     """Two calls with every setting spelled out. Objects and arrays appear as variables."""
-    settings, objects = _spelled_for_today(provenance.settings), provenance.objects
+    settings, objects = spelled_for_today(provenance.settings), provenance.objects
 
     def arguments(values: dict[str, Any]) -> list[str]:
         return [f"    {k}={k if k in objects else repr(v)}," for k, v in values.items()]
@@ -100,7 +102,7 @@ def python_code(provenance: Provenance) -> str:
     )
 
 
-def _spelled_for_today(settings: dict[str, Any]) -> dict[str, Any]:
+def spelled_for_today(settings: dict[str, Any]) -> dict[str, Any]:
     """Release 0.1.0 recorded no adjustments, and its `tmle` took the paper's path."""
     if "adjustments" in settings:
         return settings

@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from causaldose.core.component import Component
+from causaldose.core.component import Component, is_sentence
 from causaldose.core.errors import Issued, Subject, Topic
 from causaldose.core.sample import DataRecord
 
@@ -34,6 +34,35 @@ def _versions() -> tuple[tuple[str, str], ...]:
 
 
 @attrs.frozen(kw_only=True)
+class Description:
+    """What a component that ran said of itself, kept so that a saved result needs no plugin.
+
+    `text` is its phrase or sentence, or None if it has none. `notes` are the sentences of the
+    components that it holds. `step` is "test" or "band" if it served one of those.
+    """
+
+    kind: str
+    label: str
+    step: str = ""
+    text: str | None = None
+    notes: tuple[str, ...] = ()
+    references: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, component: Component[Any], step: str = "") -> "Description":
+        """From its `methods_text`, and those of its parts."""
+        own, *parts = (part.methods_text for part in component.with_parts())
+        return cls(
+            kind=component.kind,
+            label=component.label,
+            step=step,
+            text=own[0] if own else None,
+            notes=tuple(dict.fromkeys(x[0] for x in parts if x and is_sentence(x[0]))),
+            references=tuple(dict.fromkeys(work for x in (own, *parts) for work in x[1:])),
+        )
+
+
+@attrs.frozen(kw_only=True)
 class Provenance:
     """Everything behind a result.
 
@@ -54,6 +83,8 @@ class Provenance:
     warning_topics
         For each warning, its `kind`, which is the name of its class, and its `subject`:
         "analysis", "curve" or "subgroups".
+    descriptions
+        Each component's `methods_text`. Releases 0.1.0 and 0.2.0 recorded none.
     """
 
     data: DataRecord
@@ -63,6 +94,7 @@ class Provenance:
     versions: dict[str, str] = attrs.field(factory=lambda: dict(_versions()))
     warnings: tuple[str, ...] = ()
     warning_topics: tuple[Topic, ...] = ()
+    descriptions: tuple[Description, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         if len(self.warning_topics) != len(self.warnings):
@@ -95,6 +127,7 @@ def extended(
 ) -> Provenance:
     """`base`, and one more step of the analysis."""
     components = list(components)
+    served = next((c.kind for c in components if c.kind in ("test", "band")), "")
     step = Provenance(
         data=base.data,
         settings={**{key: c.label for c in components if (key := _key(c.kind))}, **settings},
@@ -106,6 +139,7 @@ def extended(
             if part.distribution
         },
         warnings=tuple(warnings),
+        descriptions=tuple(Description.of(component, served) for component in components),
     )
     return merged([base, step])
 
@@ -130,6 +164,7 @@ def merged(records: list[Provenance]) -> Provenance:
         distributions={k: v for record in records for k, v in record.distributions.items()},
         warnings=tuple(topics),
         warning_topics=tuple(topics.values()),
+        descriptions=tuple(dict.fromkeys(x for record in records for x in record.descriptions)),
     )
 
 

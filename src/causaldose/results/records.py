@@ -43,6 +43,7 @@ class BandRecord(Envelope):
     roughness_rule: str | None
     histogram: Histogram = attrs.field(repr=False)
     extrapolation: Floats | None = attrs.field(default=None, repr=False)
+    round_doses: dict[str, tuple[float, ...]] | None = attrs.field(default=None, repr=False)
     provenance: Provenance = attrs.field(repr=False)
 
 
@@ -136,6 +137,14 @@ class DiagnosticsRecord(Findings):
 
 
 @attrs.frozen(eq=False, kw_only=True)
+class DoseGroupsRecord:
+    columns: dict[str, tuple[Any, ...]]
+    level: float
+    is_corrected: bool  # whether an outcome's model made the values behind the crude means
+    provenance: Provenance = attrs.field(repr=False)
+
+
+@attrs.frozen(eq=False, kw_only=True)
 class AnalysisRecord:
     test: TestRecord
     band: BandRecord | None
@@ -148,5 +157,6 @@ class AnalysisRecord:
     sensitivity: SensitivityRecord | None = None
     subgroups: SubgroupsRecord | None = None
     calibration: CalibrationRecord | None = None
+    dose_groups: DoseGroupsRecord | None = attrs.field(default=None, repr=False)
     command: str | None = attrs.field(default=None, repr=False)
     provenance: Provenance = attrs.field(repr=False)

@@ -27,6 +27,11 @@ class Hazard:
         default=None, validator=options.count(2, 500, also=[None]), kw_only=True
     )
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        return f"a discrete hazard over bins of the dose, fitted with {self.learner.phrase}"
+
     def fit(self, sample: Sample, rng: np.random.Generator) -> BinnedDensity:
         """Pool the bins: one record for each bin that a row reached, but for the last."""
         bins = Bins.of(sample, self.n_bins or int(np.clip(len(sample) ** (1 / 3), 4, 20)))

@@ -48,6 +48,11 @@ class Kernel:
     )
     n_points: int = attrs.field(default=20, validator=options.count(2, 1_000), kw_only=True)
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        return f"Gaussian kernel weights, regressed on the covariates with {self.learner.phrase}"
+
     def fit(self, sample: Sample, rng: np.random.Generator) -> "_Model":
         """Choose the bandwidth, then regress at each point."""
         if np.ptp(sample.dose) == 0:

@@ -75,6 +75,16 @@ class LocationScale:
         default=None, validator=options.count(2, 500, also=[None]), kw_only=True
     )
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        name = "normal" if self.noise == "normal" else "location-scale"
+        scale = " of its normal scores" * (self.scale == "quantile")
+        spread = "a constant spread"
+        if self.spread is not None:
+            spread = f"its spread from {self.spread.phrase}"
+        return f"a {name} model{scale}, with {spread} and its mean from {self.mean.phrase}"
+
     def fit(self, sample: Sample, rng: np.random.Generator) -> BinnedDensity:
         """Fit on every row, with in-sample residuals."""
         everyone = np.arange(len(sample))

@@ -14,6 +14,8 @@ class Randomized:
 
     pretrained: ClassVar[bool] = True
 
+    methods_text = "The dose was taken to be randomized, and so independent of the covariates."
+
     def fit(self, sample: Sample, rng: np.random.Generator) -> Self:
         """There is nothing to fit."""
         return self

@@ -36,6 +36,11 @@ class Series:
         default=None, validator=options.count(2, 500, also=[None]), kw_only=True
     )
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        return f"a series of degree {self.degree} in its rank, fitted with {self.learner.phrase}"
+
     def fit(self, sample: Sample, rng: np.random.Generator) -> BinnedDensity:
         """The coefficient of an orthonormal function is its conditional mean."""
         bins = Bins.of(sample, self.n_bins)

@@ -8,7 +8,14 @@ import numpy as np
 
 from causaldose.learners.exposure.bins import BinnedDensity, Bins, normalized
 from causaldose.learners.outcome.atoms import sharing_atoms
-from causaldose.learners.stacking import Remembered, as_library, inner_splits, out_of_fold, prune
+from causaldose.learners.stacking import (
+    Remembered,
+    as_library,
+    inner_splits,
+    out_of_fold,
+    prune,
+    stack_text,
+)
 from causaldose.plugin import (
     RATIO_GRID,
     Component,
@@ -45,6 +52,11 @@ class ExposureStack:
         default=("causaldose:location-scale", "causaldose:series", "causaldose:randomized"),
         converter=_library,
     )
+
+    @property
+    def methods_text(self) -> tuple[str, ...]:
+        """For the methods paragraph."""
+        return stack_text(self.library)
 
     @library.validator
     def _check_library(self, _: Any, members: Any) -> None:

@@ -17,6 +17,8 @@ _SCREENING_ROWS = 20_000
 class Glm:
     """A linear (logistic, for a binary outcome) model with a light, self-tuning ridge penalty."""
 
+    methods_text = "a generalized linear model with a ridge penalty"
+
     def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
         """Fit main effects only."""
         if np.ptp(sample.outcome) == 0:
@@ -41,6 +43,11 @@ class Spline:
 
     n_bends: int | None = attrs.field(default=None, validator=options.count(2, 50, also=[None]))
     interactions: bool = attrs.field(default=True, validator=attrs.validators.instance_of(bool))
+
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        return "penalized splines" + " with interactions" * self.interactions
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
         """Fit the additive part, then add the pairs that its residuals call for."""

@@ -63,6 +63,12 @@ class LightGbm:
         default=None, validator=attrs.validators.optional(attrs.validators.instance_of(dict))
     )
 
+    methods_text = (
+        "gradient-boosted trees (Ke et al. 2017)",
+        "Ke G, Meng Q, Finley T, et al. (2017). LightGBM: a highly efficient gradient boosting "
+        "decision tree. Advances in Neural Information Processing Systems 30.",
+    )
+
     def __attrs_post_init__(self) -> None:
         _by_main_name(self.params)
 

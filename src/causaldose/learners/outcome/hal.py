@@ -25,6 +25,12 @@ class Hal:
     max_basis: int | None = attrs.field(default=None, validator=options.count(also=[None]))
     cv: int = attrs.field(default=10, validator=options.count(2))
 
+    methods_text = (
+        "the highly adaptive lasso (Benkeser and van der Laan 2016)",
+        "Benkeser D, van der Laan MJ (2016). The highly adaptive lasso estimator. IEEE "
+        "International Conference on Data Science and Advanced Analytics.",
+    )
+
     def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
         """Fit in the sample's family, keeping clusters within the lasso's own folds."""
         from causaldose.learners.hal.estimator import HighlyAdaptiveLasso

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from causaldose.learners.stacking import as_library, inner_splits, out_of_fold, prune
+from causaldose.learners.stacking import as_library, inner_splits, out_of_fold, prune, stack_text
 from causaldose.plugin import (
     Component,
     Fitted,
@@ -42,6 +42,11 @@ class OutcomeStack:
         default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm"),
         converter=_library,
     )
+
+    @property
+    def methods_text(self) -> tuple[str, ...]:
+        """For the methods paragraph."""
+        return stack_text(self.library)
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
         """Choose the weights by five folds of its own, then refit the members on every row."""

@@ -48,6 +48,11 @@ class Balance:
     for a continuous dose and with a ridge on the constraints.
     """
 
+    methods_text = (
+        "entropy balancing of the density ratios (Hainmueller 2012)",
+        "Hainmueller J (2012). Entropy balancing for causal effects. Political Analysis.",
+    )
+
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Tilt it at each row's dose and on the grid, within any earlier cap."""
         sample, grid, on_grid = nuisances.sample, nuisances.grid, _learned_grid(nuisances)
@@ -67,6 +72,8 @@ class Balance:
 @attrs.frozen
 class Repair:
     """Add to the regression what the propensity score clearly explains of its residuals."""
+
+    methods_text = "a regression of the residuals on the propensity score"
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Use the score that `balance` balanced, if that came before."""

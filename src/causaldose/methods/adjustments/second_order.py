@@ -58,6 +58,12 @@ class SecondOrder:
     linear_share: float = attrs.field(default=0.4, validator=_SHARE)
     kernel_share: float = attrs.field(default=0.3, validator=_SHARE)
 
+    methods_text = (
+        "a second-order correction of bias (Liu et al. 2017)",
+        "Liu L, Mukherjee R, Newey WK, Robins JM (2017). Semiparametric efficient empirical "
+        "higher order influence function estimators. arXiv preprint.",
+    )
+
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Move the regression so that the usual formulas give the corrected scores."""
         sample, weights = nuisances.sample, nuisances.sample.weights

@@ -34,6 +34,8 @@ class SoftCap:
         default="auto", validator=options.number(0, open_=True, also=["auto"])
     )
 
+    methods_text = "smooth shrinkage of the density ratios"
+
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Shrink it at each row's own dose and on the grid."""
         sample, on_grid = nuisances.sample, nuisances.ratio_grid

@@ -30,6 +30,8 @@ class Truncate:
         default="auto", validator=options.number(1, also=["auto"])
     )
 
+    methods_text = "truncation of large density ratios"
+
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Cap it at each row's own dose and on the grid."""
         n, on_grid = len(nuisances.sample), nuisances.ratio_grid

@@ -37,6 +37,8 @@ class Inversion:
         {"function_class", "estimator", "bootstrap", "n_resamples", "roughness"}
     )
 
+    methods_text = "inverting the supremum test of Hudson et al. (2024)"
+
     def band(self, inquiry: Inquiry, target: Target) -> Envelope:
         """Invert the test."""
         return _invert(inquiry, target)

@@ -93,6 +93,18 @@ class SplineBand:
     rows_per_dose: int = attrs.field(default=5, validator=options.count(2))
     n_basis: int = attrs.field(default=20, validator=options.count(2, 200))
 
+    @property
+    def methods_text(self) -> tuple[str, ...]:
+        """For the methods paragraph."""
+        sharp = " and for sharp features" * bool(self.feature_chance)
+        return (
+            "a smoothing spline of the pseudo-outcomes (Kennedy et al. 2017), with limits that "
+            f"allow for its bias{sharp}",
+            "Kennedy EH, Ma Z, McHugh MD, Small DS (2017). Non-parametric methods for doubly "
+            "robust estimation of continuous treatment effects. Journal of the Royal Statistical "
+            "Society, Series B.",
+        )
+
     def shape(self, inquiry: Inquiry) -> Shape:
         """The estimate of the curve, and the other models that the data allow."""
         spline = CurveSpline.of(inquiry, self.n_basis, self.rows_per_dose)

@@ -51,6 +51,12 @@ class Adaptive:
     band_rung: float = attrs.field(default=6, validator=options.number(1))
     n_basis: int = attrs.field(default=20, validator=options.count(1, 1_000))
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        rungs = ", ".join(f"{rung:g}" for rung in self.rungs)
+        return f"a ladder of smooth functions of the dose ({rungs} degrees of freedom)"
+
     @rungs.validator
     def _check_rungs(self, _: Any, value: Any) -> None:
         if not isinstance(value, tuple | list) or not value:

@@ -27,6 +27,11 @@ class Combine:
     def __repr__(self) -> str:
         return f"Combine({', '.join(map(repr, self.classes))})"
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        return f"the smallest p-value over {' and '.join(x.phrase for x in self.classes)}"
+
     def prepare(self, design: Design) -> Combination:
         """Gather the members of every class."""
         members: list[FunctionSpace] = []

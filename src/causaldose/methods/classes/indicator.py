@@ -26,6 +26,12 @@ class Indicator:
     norm: Literal[1, 2, "inf"] = attrs.field(default="inf", validator=options.one_of(1, 2, "inf"))
     n_thresholds: int | None = attrs.field(default=100, validator=options.count(1, also=[None]))
 
+    methods_text = (
+        "the indicators of dose thresholds (Westling 2022)",
+        "Westling T (2022). Nonparametric tests of the causal null with nondiscrete exposures. "
+        "Journal of the American Statistical Association.",
+    )
+
     def prepare(self, design: Design) -> FunctionSpace:
         """Build the indicators. The greatest dose gives a constant, and is left out."""
         dose, weights = design.dose, design.weights

@@ -32,6 +32,11 @@ class Monotone:
     )
     n_bins: int = attrs.field(default=20, validator=options.count(2, 500))
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        return f"{self.direction.replace('either', 'monotone')} functions of the dose"
+
     def prepare(self, design: Design) -> FunctionSpace:
         """Build one indicator a bin."""
         ends = quantile_bins(design.dose, self.n_bins)

@@ -56,6 +56,13 @@ class Sobolev:
     )
     support: tuple[float, float] | None = attrs.field(default=None)
 
+    @property
+    def methods_text(self) -> str:
+        """For the methods paragraph."""
+        bound = "set by a given curve" if callable(self.kappa) else f"of {self.kappa}"
+        bound = "chosen by cross-validation" if self.kappa == "cv" else bound
+        return f"a Sobolev class of functions of the dose, with a bound on roughness {bound}"
+
     @kappa.validator
     def _check_kappa(self, field: Any, value: Any) -> None:
         if not callable(value):

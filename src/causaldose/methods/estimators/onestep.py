@@ -14,6 +14,8 @@ class OneStep:
     "Non-parametric methods for doubly robust estimation of continuous treatment effects".
     """
 
+    methods_text = "the doubly robust one-step estimator"
+
     def scores(self, nuisances: Nuisances, functions: Functions) -> Scores:
         """Average the pseudo-outcome against each function."""
         return curve_scores(nuisances.pseudo_outcome, nuisances, functions)
@@ -22,6 +24,8 @@ class OneStep:
 @attrs.frozen
 class PlugIn:
     """The uncorrected plug-in estimator. Biased: for comparisons only."""
+
+    methods_text = "the uncorrected plug-in estimator"
 
     def scores(self, nuisances: Nuisances, functions: Functions) -> Scores:
         """Average the plug-in curve against each function."""

@@ -59,6 +59,12 @@ class Tmle:
     )
     max_steps: int = attrs.field(default=20_000, validator=options.count())
 
+    methods_text = (
+        "targeted minimum loss-based estimation (van der Laan and Rubin 2006)",
+        "van der Laan MJ, Rubin D (2006). Targeted maximum likelihood learning. The "
+        "International Journal of Biostatistics.",
+    )
+
     @bounds.validator
     def _check_bounds(self, _: Any, value: Any) -> None:
         if isinstance(value, tuple | list) and len(value) == 2:

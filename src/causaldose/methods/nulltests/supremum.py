@@ -35,6 +35,8 @@ class Supremum:
         {"function_class", "estimator", "bootstrap", "n_resamples"}
     )
 
+    methods_text = "a supremum test (Hudson et al. 2024)"
+
     def test(self, inquiry: Inquiry, null: Null) -> Decision:
         """Run the supremum test on the estimator's scores."""
         nuisances = inquiry.nuisances

@@ -99,6 +99,25 @@ class TimeToEvent:
                 resolve("outcome-learner", learner)
 
     @property
+    def methods_text(self) -> tuple[str, ...]:
+        """For the methods paragraph."""
+        text = (
+            "Censoring was handled by a doubly robust transformation (Rubin and van der Laan "
+            "2007), which assumes that it depends only on the dose and the covariates."
+        )
+        for name, own in (("events", self.event_learner), ("censoring", self.censoring_learner)):
+            if own is not None:
+                text += (
+                    f" The hazards of {name} had the learner {resolve('outcome-learner', own)!r}."
+                )
+        late = " Rows were weighted for delayed entry, under the same assumption."
+        return (
+            text + late * (self.entry is not None),
+            "Rubin D, van der Laan MJ (2007). A doubly robust censoring unbiased transformation. "
+            "The International Journal of Biostatistics.",
+        )
+
+    @property
     def columns(self) -> Mapping[str, Any]:
         """The event, the time, and any start and entry."""
         more = {"start": self.start, "entry": self.entry}

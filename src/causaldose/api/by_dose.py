@@ -1,0 +1,164 @@
+"""`Fit.by_dose`: the rows, the events, the crude mean and the curve in each group of doses."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.api.questions import BandQuestion, Options, dose_named
+from causaldose.api.state import FitState
+from causaldose.core.errors import OptionError
+from causaldose.core.options import check_count, check_number
+from causaldose.core.sample import DataRecord, Sample
+from causaldose.numerics.arrays import Floats, mean
+from causaldose.numerics.scales import quantile_bins
+from causaldose.outcomes.time_to_event.timeline import EVENT
+from causaldose.report import words
+from causaldose.report.round_doses import roundest
+from causaldose.results.records import DoseGroupsRecord
+
+Groups = int | Sequence[float | str] | None
+
+_GROUPS, _MOST_GROUPS = 5, 20
+_FEW = 12  # up to this many doses, each is a group by default
+_LEEWAY = 0.3  # of a group's rows, by which a cut may move to be round
+_SMALLEST = 0.4  # of the groups' even size
+_POINTS = 20  # of a group's doses, at which its mean of the curve is taken
+
+
+def group_doses(
+    fit: FitState, asked: BandQuestion, groups: Groups, seed: int, options: Options
+) -> DoseGroupsRecord:
+    """Group the rows, and average the band of the curve over each group's own doses."""
+    given, modelled, data = fit._record.given, fit.nuisances.sample, fit.provenance.data
+    starts = group_starts(given.dose, groups, data)
+    index = np.searchsorted(starts, given.dose, "right") - 1
+    members = [index == k for k in range(len(starts))]
+    points = [_points(given.dose[rows], given.weights[rows]) for rows in members]
+    doses = np.concatenate([at for at, _ in points])
+    whole = attrs.evolve(asked, target="curve", reference=None, at=doses, span=1.0)
+    band = fit._band(whole, seed, options)
+
+    once = np.arange(len(given)) < len(given) // given.n_imputations
+    counted = {"n": np.ones(len(given), dtype=int), **_events(given, data)}
+    # An outcome's model corrects the values for censoring, but not for confounding.
+    values, weights = modelled.outcome, modelled.weights * modelled.seen
+    columns: dict[str, Iterable[Any]] = {
+        "group": _names(starts, given.dose, data),
+        "low": [float(given.dose[rows].min()) for rows in members],
+        "high": [float(given.dose[rows].max()) for rows in members],
+        **{name: [x[rows & once].sum().item() for rows in members] for name, x in counted.items()},
+        "crude": [
+            float(mean(values[k], weights[k])) if weights[k].any() else None for k in members
+        ],
+        **{
+            line: [float(shares @ getattr(band, line)[np.isin(doses, at)]) for at, shares in points]
+            for line in ("estimate", "lower", "upper")
+        },
+    }
+    cuts = None if groups is None else starts[1:].tolist() or None
+    return DoseGroupsRecord(
+        columns={name: tuple(column) for name, column in columns.items()},
+        level=band.level,
+        is_corrected=fit._record.given_outcome is not None and fit._plan.outcome is not None,
+        provenance=attrs.evolve(band.provenance, settings={"by_dose": True, "dose_groups": cuts}),
+    )
+
+
+def group_starts(dose: Floats, groups: Groups, data: DataRecord) -> Floats:
+    """Where each group starts. It runs up to, but not including, the start of the next."""
+    levels = np.unique(dose)
+    if groups is None and len(levels) <= _FEW:
+        return levels
+    if groups is None or isinstance(groups, int | Integral):
+        count = (
+            _GROUPS
+            if groups is None
+            else check_count("The number of groups", groups, 2, _MOST_GROUPS)
+        )
+        return _round_starts(np.sort(dose), count, bool(data.dose_levels))
+    if np.ndim(groups) != 1 or not 0 < len(groups) <= 2 * _MOST_GROUPS:
+        raise OptionError(
+            "The dose groups must be a whole number of groups, or a short list of the doses at "
+            f"which a new one starts, not {groups!r}."
+        )
+    cuts = np.unique([check_number("A cut", dose_named("dose-groups", x, data)) for x in groups])
+    starts = np.union1d(cuts, levels[:1]) if cuts[0] >= levels[0] else cuts
+    counts = np.bincount(np.searchsorted(starts, levels, "right") - 1, minlength=len(starts))
+    if not counts.all():
+        raise OptionError(
+            f"No row is in the dose group that starts at {starts[counts.argmin()]:.10g}. The doses "
+            f"run from {words.span(levels[0], levels[-1])}. Drop that cut."
+        )
+    return starts
+
+
+def _round_starts(dose: Floats, count: int, labelled: bool) -> Floats:
+    """Round cuts near the quantiles of the sorted doses. A mass point is a group of its own."""
+    n, below = len(dose), np.searchsorted(dose, quantile_bins(dose, count), "right")
+    sizes, whole = np.diff(below, prepend=0), bool((dose == dose.round()).all())
+    alone = (dose[below - sizes] == dose[below - 1]) & (sizes * count >= n)
+    starts = [dose[0]]
+    for k, place in enumerate(below[:-1]):
+        leeway = int(_LEEWAY * min(sizes[k : k + 2])) * (not alone[k : k + 2].any())
+        low, high = dose[place - 1 - leeway], dose[min(place + leeway, n - 1)]
+        cut = roundest(low + 1 if whole else low + 1e-6 * (high - low), high)
+        starts.append(dose[place] if labelled or alone[k + 1] or cut <= low else cut)
+    cuts, masses = np.unique(starts), dose[below - 1][alone]
+    cuts = cuts[np.diff(np.searchsorted(dose, cuts), append=n) > 0]
+    # Ties can leave a small group. It joins the next, unless either is a mass point.
+    small = np.diff(np.searchsorted(dose, cuts), append=n) < _SMALLEST * n / count
+    free = ~np.isin(dose[np.searchsorted(dose, cuts)], masses)
+    joins = small[:-1] & free[:-1] & free[1:] & (len(cuts) > 2) & ~small[1:]
+    return np.asarray(cuts[np.append(True, ~joins)])
+
+
+def _names(starts: Floats, dose: Floats, data: DataRecord) -> list[str]:
+    """Such as "0", "1 to 9" or "2.5 to <5"."""
+    whole, names = bool((dose == dose.round()).all()), []
+    for start, stop in itertools.pairwise([*starts, np.inf]):
+        own = dose[(start <= dose) & (dose < stop)]
+        first, last = (words.dose(data, x, 10) for x in (start, min(stop, own.max())))
+        if np.ptp(own) == 0 or data.dose_levels:
+            ends = dict.fromkeys([own.min(), own.max()])
+            names.append(" to ".join(words.dose(data, x) for x in ends))
+        elif stop == np.inf:
+            names.append(f"{first} or more")
+        elif whole:
+            first, last = (words.dose(data, np.ceil(x), 10) for x in (start, stop - 1))
+            names.append(f"{first} to {last}")
+        else:
+            names.append(f"{first} to " * bool(names) + f"<{words.dose(data, stop, 10)}")
+    return names
+
+
+def _points(dose: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A few observed doses with their shares, whose weighted mean stands for that of all."""
+    levels, index = np.unique(dose, return_inverse=True)
+    shares = np.bincount(index, weights) / weights.sum()
+    if len(levels) <= _POINTS:
+        return levels, shares
+    middles = np.searchsorted(np.cumsum(shares), (np.arange(_POINTS) + 0.5) / _POINTS)
+    chosen, counts = np.unique(middles, return_counts=True)
+    return levels[chosen], counts / _POINTS
+
+
+def _events(sample: Sample, data: DataRecord) -> dict[str, Any]:
+    """Each row's events and person-time, as far as the outcome has any."""
+    if (time := sample.columns.get("person_time")) is not None:
+        events = sample.outcome * time * sample.seen
+        whole = np.allclose(events, events.round())
+        return {
+            "events": events.round().astype(int) if whole else events,
+            "person_time": time * sample.seen,
+        }
+    if "event" in sample.columns and data.noun == "restricted mean":
+        by_horizon = sample.columns["time"] <= sample.bounds[1]
+        return {"events": 1 * ((sample.columns["event"] == EVENT) & by_horizon)}
+    values = np.unique(sample.outcome[sample.seen])
+    if data.person_time is None and len(values) == 2:
+        return {"events": 1 * ((sample.outcome == values[1]) & sample.seen)}
+    return {}

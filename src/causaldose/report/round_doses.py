@@ -1,0 +1,133 @@
+"""The doses that a person would quote: round, well supported, and whole where the dose is whole."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from causaldose.core.targets import Target
+from causaldose.numerics.arrays import Floats
+from causaldose.report import words
+from causaldose.results.records import BandRecord
+
+_TAIL = 0.025  # of the rows at each end, where a band is mostly too wide to quote
+_FEWEST, _MOST = 4, 9  # some step of 1, 2 or 5 always gives a number of doses between these
+_CROWDED = 0.45  # even steps will not do if this share of the rows lies within one of them
+_NEAR = 0.03  # of the range, within which a dose must have a row
+_LINES = ("estimate", "lower", "upper", "pointwise_lower", "pointwise_upper", "extrapolation")
+
+
+def choose(observed: Floats, target: Target) -> Floats:
+    """Round doses over the bulk of the rows, and any reference. The band must hold at them."""
+    dose = np.sort(observed)
+    cut = int(_TAIL * len(dose))
+    low, high = max(dose[cut], target.low), min(dose[-1 - cut], target.high)
+    if low >= high:  # nearly all rows share a dose
+        low, high = target.low, target.high
+    whole = (dose == dose.round()).all()
+    steps = [x for x in _steps(max(-low, high)) if x >= 1 or not whole]
+    found = _even(dose, low, high, steps)
+    between = np.searchsorted(dose, [*found, high]) - np.searchsorted(dose, [low, *found], "right")
+    if len(found) < _FEWEST or between.max() > _CROWDED * len(dose):
+        found = _uneven(dose, low, high, steps)
+    if target.reference is not None and target.low <= target.reference <= target.high:
+        found.append(target.reference)
+    return np.unique(found)
+
+
+def set_aside(lines: Mapping[str, Any], count: int) -> dict[str, Any]:
+    """A band's fields, with its last `count` doses moved to `round_doses`.
+
+    A mass point at which the curve may jump is quoted with them.
+    """
+    dose, own = lines["dose"], len(lines["dose"]) - count
+    rows = np.flatnonzero(
+        (np.arange(len(dose)) >= own) | np.isin(dose, lines["details"].get("jumps", ()))
+    )
+    rows = rows[np.unique(dose[rows], return_index=True)[1]]
+    arrays = {name: lines[name] for name in ("dose", *_LINES) if lines[name] is not None}
+    quoted = {name: tuple(x[rows].tolist()) for name, x in arrays.items()}
+    return {
+        **lines,
+        **{name: x[:own] for name, x in arrays.items()},
+        "round_doses": quoted if count > 1 else None,
+    }
+
+
+def at_round_doses(band: BandRecord) -> BandRecord:
+    """The band at its round doses, if it has any."""
+    lines: dict[str, Any] = {name: np.array(x) for name, x in (band.round_doses or {}).items()}
+    return attrs.evolve(band, **lines)
+
+
+def at_whole_doses(band: BandRecord) -> BandRecord:
+    """The band of a whole dose at whole numbers, read off the lines between its own doses."""
+    if not band.histogram.whole or words.few(band) or words.chosen(band):
+        return band
+    doses = np.unique(band.dose.round()) + 0.0
+    lines: dict[str, Any] = {
+        name: np.interp(doses, band.dose, values)
+        for name in _LINES
+        if (values := getattr(band, name)) is not None
+    }
+    if band.round_doses:  # these are exact, and hold any reference, where the lines have a corner
+        exact = at_round_doses(band)
+        for name, line in lines.items():
+            line[np.isin(doses, exact.dose)] = getattr(exact, name)[np.isin(exact.dose, doses)]
+    return attrs.evolve(band, dose=doses, **lines)
+
+
+def roundest(low: float, high: float) -> float:
+    """The number with the fewest digits between two others."""
+    if low <= 0 <= high:
+        return 0.0
+    steps = _steps(max(abs(low), abs(high)))
+    found = (x for step in steps if (x := _tidy(math.ceil(low / step) * step)) <= high)
+    return next(found, low)
+
+
+def _even(dose: Floats, low: float, high: float, steps: list[float]) -> list[float]:
+    """The multiples of the least step that gives few enough, where there are rows."""
+    found: list[float] = []
+    for step in steps:
+        first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
+        if last - first >= _MOST:
+            break
+        found = [_tidy(k * step) for k in range(first, last + 1)]
+    return [x for x in found if _has_rows(dose, x, low, high)]
+
+
+def _uneven(dose: Floats, low: float, high: float, steps: list[float]) -> list[float]:
+    """The roundest first, each at a distance from the others in both its dose and its rank."""
+    bulk = dose[(low <= dose) & (dose <= high)]
+    usual = bulk[:: len(bulk) // 200 + 1]
+    places: dict[float, float] = {}
+    for step in steps:
+        multiples = np.unique((usual / step).round())
+        # Once there are enough, only a number with one digit may join them.
+        for x in map(_tidy, step * multiples[(abs(multiples) < 10) | (len(places) < _FEWEST)]):
+            if not _has_rows(dose, x, low, high):
+                continue
+            rank = (np.searchsorted(bulk, x) + np.searchsorted(bulk, x, "right")) / (2 * len(bulk))
+            place = (2 * rank + (x - low) / (high - low)) / 3
+            if all(abs(place - other) > 1 / _MOST for other in places.values()):
+                places[x] = place
+    return list(places)
+
+
+def _has_rows(dose: Floats, x: float, low: float, high: float) -> bool:
+    first, last = np.searchsorted(dose, x + _NEAR * (high - low) * np.array([-1, 1]))
+    return bool(low <= x <= high and last > first)
+
+
+def _steps(size: float) -> Iterator[float]:
+    """1, 5, 2, 1, ... times powers of ten, falling from `size` or above."""
+    top = math.ceil(math.log10(size))
+    return (digit * 10.0**power for power in range(top, top - 13, -1) for digit in (1, 0.5, 0.2))
+
+
+def _tidy(value: float) -> float:
+    """Without the error of binary fractions, so that 3 times 0.1 is 0.3."""
+    return float(f"{value:.15g}") + 0.0

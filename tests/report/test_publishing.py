@@ -1,0 +1,305 @@
+"""A paper's figure and tables, in Python and on the command line."""
+
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.tables import QUICK_FLAGS, flowing, quick_fit, table
+from typer.testing import CliRunner
+
+import causaldose as cd
+from causaldose.api.by_dose import group_starts
+from causaldose.cli import app
+from causaldose.report import effects, kinds, markup
+from causaldose.report.blocks import Table
+from causaldose.report.round_doses import at_round_doses, roundest
+
+FEW = {"n_resamples": 199}
+pytestmark = pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
+
+
+@pytest.fixture(scope="module")
+def counts():
+    """Events in person-time, at a whole dose with a mass at 0 and a long tail."""
+    rng, data = np.random.default_rng(0), table(600)
+    dose, time = np.floor(np.exp(1.5 + data.a)) * (rng.random(600) > 0.3), rng.uniform(50, 150, 600)
+    events = rng.poisson(time * 0.01 * np.exp(0.2 * np.log1p(dose) + 0.2 * data.w1))
+    return data.assign(y=events, a=dose, w2=1 * (data.w2 > 0), t=time)
+
+
+@pytest.fixture(scope="module")
+def rates(counts):
+    return quick_fit(counts, person_time="t")
+
+
+@pytest.fixture(scope="module")
+def analysis(rates):
+    asked = {"by_dose": True, "average_slope": True, "estimands": ["shift(add=1)"]}
+    return rates.analyze(target="curve", **asked, **FEW)
+
+
+DOSES = {
+    "normal": lambda x: x,
+    "tiny": lambda x: 1e-4 * (x + 7),
+    "years": lambda x: np.round(1990 + 8 * x),
+    "cigarettes": lambda x: np.round(10 * x).clip(0),
+    "skewed": lambda x: np.exp(1.5 * x),
+    "wide counts": lambda x: np.floor(np.exp(2 * x)),
+    "two heaps": lambda x: x + 40 * (x > 0),
+}
+
+
+@pytest.mark.parametrize("kind", DOSES)
+def test_round_doses_are_round_supported_and_on_the_band(kind):
+    data = table(500)
+    data["a"] = DOSES[kind](data.a)
+    fit = quick_fit(data)
+    shown = at_round_doses(fit.band(**FEW))
+    doses = shown.dose
+    assert 3 <= len(doses) <= 12
+    assert [x for x in doses if float(f"{x:.2g}") != x and x % 5] == []
+    assert (data.a % 1).any() or not (doses % 1).any()
+    assert [x for x in doses if min((data.a <= x).sum(), (data.a >= x).sum()) < 3] == []
+    assert not ((doses > 6) & (doses < 38)).any() or kind != "two heaps"
+    exact = fit.band(at=doses, **FEW)
+    for line in ("estimate", "lower", "upper"):
+        np.testing.assert_allclose(getattr(shown, line), getattr(exact, line), atol=1e-9)
+
+
+def test_a_whole_dose_is_never_quoted_as_a_fraction(rates):
+    band = rates.band(target="contrast", reference=3, **FEW)
+    assert len(band.dose) == 100
+    assert {0, 3} < set(band.round_doses["dose"])
+    said = flowing(band.summary()) + effects.of_curve(band)
+    quoted = re.findall(
+        r"(?:goes from|between|differs.*? is|only be at|a is) ([\d.]*\d)\b(?! \()", said
+    )
+    assert len(quoted) >= 2
+    assert all(x.isdecimal() for x in quoted)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None)
+@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e3))
+def test_the_roundest_number_lies_between(low, width):
+    assert low - 1e-9 <= roundest(low, low + width) <= low + width
+
+
+@settings(derandomize=True, max_examples=80, deadline=None)
+@given(st.lists(st.integers(-30, 300), min_size=20, max_size=80), st.integers(2, 20), st.booleans())
+def test_no_dose_group_is_empty_and_no_row_is_lost(rates, values, count, whole):
+    dose = np.array([*values, 0, 1]) / (1 if whole else 7)
+    starts = group_starts(dose, count, rates.provenance.data)
+    assert starts[0] == dose.min()
+    assert np.histogram(dose, [*starts, np.inf])[0].all()
+
+
+def test_dose_groups_agree_with_pandas(counts, rates):
+    frame = rates.by_dose(groups=[1, 5, 20], per=1000, **FEW)
+    groups = counts.groupby(pd.cut(counts.a, [0, 1, 5, 20, np.inf], right=False), observed=True)
+    assert frame.group.tolist() == ["0", "1 to 4", "5 to 19", "20 or more"]
+    assert frame.n.tolist() == groups.size().tolist()
+    assert frame.events.tolist() == groups.y.sum().tolist()
+    np.testing.assert_allclose(frame.person_time, groups.t.sum())
+    np.testing.assert_allclose(frame.crude, 1000 * groups.y.sum() / groups.t.sum())
+    rows = counts[counts.a.between(1, 4)]
+    band = rates.band(target="curve", at=rows.a, **FEW)
+    for line in ("estimate", "lower", "upper"):
+        expected = 1000 * np.average(getattr(band, line), weights=rows.t)
+        assert frame[line][1] == pytest.approx(expected)
+
+
+def test_the_adjusted_column_removes_confounding_and_the_crude_keeps_it():
+    frame = quick_fit(table(2000, effect=0)).by_dose(**FEW)
+    assert "events" not in frame
+    assert np.ptp(frame.crude) > 1
+    assert (frame.lower < 0.1).all()
+    assert (frame.upper > -0.1).all()
+    assert np.ptp(frame.estimate) < 0.25
+
+
+def test_imputations_and_missing_outcomes_count_each_row_once():
+    data = table().assign(y=lambda d: 1.0 * (d.y > 0))
+    data.loc[:9, "y"], data.loc[10:19, "w1"] = np.nan, np.nan
+    frame = quick_fit(data, missing="adjust").by_dose(groups=[0], **FEW)
+    assert (frame.n.sum(), frame.events.sum()) == (200, data.y.sum())
+    np.testing.assert_allclose(frame.crude, data.groupby(data.a >= 0).y.mean())
+
+
+@pytest.mark.parametrize("measure", ["risk", "restricted-mean"])
+def test_censoring_counts_events_seen_and_does_not_dilute_the_crude_value(measure):
+    time, lost = np.random.default_rng(0).exponential(size=(2, 1500))
+    data = table(1500).assign(t=np.minimum(time, lost), died=time < lost)
+    outcome = cd.TimeToEvent(time="t", event="died", horizon=1, measure=measure)
+    frame = quick_fit(data, outcome=outcome).by_dose(groups=2, **FEW)
+    assert frame.events.sum() == (data.died & (data.t <= 1)).sum()
+    # Both measures are 1 - 1 / e. The share seen to die is 0.43.
+    np.testing.assert_allclose(frame.crude, 1 - np.exp(-1), atol=0.06)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"groups": [1e6]}, "No row is in the dose group that starts at 1000000"),
+        ({"groups": [-5, 0]}, "starts at -5"),
+        ({"groups": 1}, "number of groups"),
+        ({"groups": 2.5}, "a whole number of groups, or"),
+        ({"per": 0}, "per"),
+    ],
+)
+def test_bad_groups_are_refused(rates, options, message):
+    with pytest.raises(cd.OptionError, match=message):
+        rates.by_dose(**options)
+
+
+def test_per_rescales_every_size_and_says_so(analysis):
+    text = flowing(analysis.summary(per=1000))
+    for start, found in (
+        ("one more unit", analysis.average_slope),
+        ("if everyone", analysis.estimates[0]),
+    ):
+        number = re.search(rf"{start}.*? (-?[\d.]+) \(95% interval", text)[1]
+        assert float(number) == pytest.approx(1000 * found.estimate, abs=0.01)
+    assert "rate of y per 1,000 units of t" in text.partition("p =")[0]
+    pd.testing.assert_series_equal(
+        analysis.by_dose(per=1000).upper, 1000 * analysis.by_dose().upper
+    )
+    plain, scaled = (analysis.figure(per=x).axes[0].lines[0].get_ydata() for x in (None, 1000))
+    np.testing.assert_allclose(scaled, 1000 * plain)
+    with pytest.raises(cd.OptionError, match="is for a rate or a risk"):
+        quick_fit().analyze(**FEW).summary(per=1000)
+
+
+def test_the_dose_groups_outlast_saving(analysis, rates, tmp_path):
+    analysis.save(tmp_path / "a.json")
+    loaded = cd.load_result(tmp_path / "a.json")
+    assert loaded.by_dose().equals(rates.by_dose(**FEW))
+    assert loaded.to_latex() == analysis.to_latex()
+    assert loaded.provenance.settings["at"] is None
+
+
+def test_the_figure_is_a_column_wide_with_a_straight_axis(analysis, counts):
+    figure = analysis.figure(xlabel="Packs ($)", ylabel="Deaths")
+    ax, below = figure.axes
+    assert figure.get_figwidth() * 25.4 == pytest.approx(85)
+    assert (ax.get_xscale(), below.get_xlabel(), ax.get_ylabel()) == (
+        "linear",
+        r"Packs (\$)",
+        "Deaths",
+    )
+    heights, edges, _ = below.patches[0].get_data()
+    assert edges[0] <= 0
+    assert heights[0] >= (counts.a == 0).sum()
+    beyond = int(re.search(r"\d+", below.texts[0].get_text())[0])
+    assert beyond == pytest.approx((counts.a > ax.get_xlim()[1]).sum(), abs=3)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_log_axis_counts_the_rows_in_its_own_bars(analysis, counts):
+    with pytest.raises(cd.OptionError, match="cannot show doses of 0"):
+        analysis.figure(xscale="log")
+    ax, below = analysis.figure(xscale="log", xlim=(1, 50)).axes
+    heights, edges, _ = below.patches[0].get_data()
+    assert (ax.get_xscale(), heights[0], edges[0]) == ("log", (counts.a == 1).sum(), 1)
+
+
+@pytest.mark.parametrize("suffix", ["svg", "pdf", "png"])
+def test_the_figure_is_saved_for_a_journal(analysis, tmp_path, suffix):
+    path = tmp_path / f"figure.{suffix}"
+    analysis.figure(path)
+    content = path.read_bytes()
+    assert {"svg": b"</text>", "pdf": b"/FontFile2", "png": b"\x89PNG"}[suffix] in content
+    assert b"/Type3" not in content
+
+
+def test_subgroups_get_a_panel_each_on_one_scale(rates):
+    analysis = rates.analyze(by="w2", target="ratio", reference=0, **FEW)
+    first, _, second, _ = analysis.figure().axes
+    assert first.get_title("left").startswith("w2 = 0")
+    assert (first.get_ylim(), first.get_yscale()) == (second.get_ylim(), "log")
+    assert len(analysis.figure(show="curve").axes) == 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"xscale": "sqrt"}, {"width": "triple"}, {"width": 85}, {"xlabel": 3}),
+        *(
+            {"xlim": (2, 1)},
+            {"xlim": 3},
+            {"xlim": (-9, -8)},
+            {"show": "additive"},
+            {"path": "a.jpg"},
+        ),
+    ],
+    ids=str,
+)
+def test_a_bad_option_of_the_figure_is_named(analysis, options):
+    with pytest.raises(cd.OptionError, match=next(iter(options))):
+        analysis.figure(**options)
+
+
+def test_users_text_is_escaped_in_both_languages():
+    text = r"[a_b] <i>|$x$ & 5% \input{f} #~^" + "\n"
+    tables = [markup.Captioned(text, Table([text, "n"], [[text, "-1.5"]]), text)]
+    latex = (
+        r"{[}a\_b{]} \textless{}i\textgreater{}\textbar{}\$x\$ \& 5\% \textbackslash{}input\{f\} "
+        r"\#\textasciitilde{}\textasciicircum{}\textbackslash{}n"
+    )
+    assert markup.latex(tables).count(latex) == 4
+    assert "& $-$1.5 \\\\" in markup.latex(tables)
+    from markdown_it import MarkdownIt
+
+    parsed = MarkdownIt("commonmark").enable("table").parse(markup.markdown(tables))
+    pieces = itertools.chain.from_iterable(x.children or () for x in parsed)
+    assert [x.content for x in pieces].count(text.replace("\n", r"\n")) == 4
+
+
+def test_every_result_has_tables(analysis):
+    for part in (analysis.test, analysis.band, analysis.average_slope, analysis.diagnostics):
+        assert "| --: |" in part.to_markdown()
+        assert r"\toprule" in part.to_latex()
+    assert analysis.to_latex().count(r"\begin{table}") == 2
+
+
+def test_a_changed_frame_is_not_set_as_it_was(analysis):
+    frame = analysis.by_dose()
+    assert r"\caption" in frame.to_latex()
+    frame["my_note"] = "x"
+    assert r"my\_note" in frame.to_latex()
+
+
+def test_a_notebook_shows_the_plot(analysis):
+    assert all("<img" in x._repr_html_() for x in (analysis, analysis.band))
+    assert "<img" not in analysis.test._repr_html_()
+
+
+def test_the_report_opens_with_the_answer_the_worries_and_the_figure(analysis, tmp_path):
+    analysis.report(tmp_path / "a.html", per=1000)
+    opening, _, rest = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<h2>")
+    assert re.search("(?s)evidence.*per 1,000.*What to worry about.*not assessed.*<img", opening)
+    assert "Hudson A" in rest
+
+
+def test_the_command_line_writes_the_same(counts, analysis, tmp_path):
+    counts.to_csv(tmp_path / "d.csv", index=False)
+    paths = {"--methods": "m.txt", "--table": "t.tex", "--figure": "f.svg"}
+    command = [
+        *("analyze", str(tmp_path / "d.csv"), "--outcome", "y", "--exposure", "a", "--seed", "0"),
+        *("--covariates", "w1,w2", "--person-time", "t", "--target", "curve", *QUICK_FLAGS),
+        *("--by-dose", "--average-slope", "--shift", "add=1", "--n-resamples", "199"),
+        *("--per", "1000", "--xlabel", "Packs a year", "--xlim", "0,40"),
+        *(x for flag, name in paths.items() for x in (flag, str(tmp_path / name))),
+    ]
+    assert CliRunner().invoke(app, command).exit_code == 0
+    assert (tmp_path / "m.txt").read_text(encoding="utf-8") == analysis.methods() + "\n"
+    assert (tmp_path / "t.tex").read_text(encoding="utf-8") == analysis.to_latex(per=1000)
+    assert "Packs a year" in (tmp_path / "f.svg").read_text(encoding="utf-8")
+    for flag, kind in (("--table", kinds.PAPER_TABLES), ("--methods", kinds.METHODS)):
+        kind.check(path := tmp_path / paths[flag])  # it is replaced, but not a paper around it
+        path.write_bytes(path.read_bytes() + b"\nResults\n")
+        assert "is not an earlier" in flowing(CliRunner().invoke(app, command).output)
+        path.unlink()
