@@ -12,7 +12,7 @@ import numpy as np
 
 from causaldose.core.sample import DataRecord, Sample, described_rows
 from causaldose.data.text import option, quote
-from causaldose.numerics.arrays import Floats, Ints, center, varies_within
+from causaldose.numerics.arrays import Floats, Ints, center, cross_moment, varies_within
 from causaldose.toolkit.within import Within
 
 LEAST_GROUPS = 10  # the fewest that give a usable variance
@@ -29,6 +29,7 @@ _LEAST_SHARE = 0.05
 _NEGLIGIBLE = 1.25  # a variance so many times too small gives a size of 0.08
 _PERSISTENT = 0.3  # an autocorrelation; in both dose and noise, it raises a variance by a fifth
 _DOSES_A_KNOT, _KNOTS = 6, (4, 20)
+_ROUNDING = 1e-10  # of a column's variance
 _PROBES = 5  # rows that rule out most covariates before any sorting
 
 
@@ -177,26 +178,37 @@ def _n_knots(n_doses: int) -> int:
 
 def _residuals(sample: Sample, doses: Ints) -> tuple[Floats, Floats]:
     """The dose less the levels and covariates, and the outcome less those and a spline of it."""
-    from scipy.interpolate import CubicSpline
-
     count = int(doses.max()) + 1
-    knots = np.linspace(0, count - 1, _n_knots(count))
-    spline = CubicSpline(knots, np.eye(len(knots)))(np.arange(count))
+    # Truncated powers of the rank, made orthonormal. SciPy's splines take a second to import.
+    rank, knots = np.linspace(0, 1, count)[:, None], np.linspace(0, 1, _n_knots(count))[2:-2]
+    spline = np.linalg.qr(np.hstack([rank ** np.arange(4), (rank - knots).clip(0) ** 3]))[0]
     # The curve may jump at the lowest dose, which is often none, and at the highest.
     ends = np.arange(count)[:, None] == [0, count - 1]
     curves = np.column_stack([sample.dose, np.hstack([spline[:, 1:], ends])[doses]])
-    levels = sample.fixed_effects
-    within = Within.of(np.zeros_like(doses)[:, None] if levels is None else levels, sample.weights)
-    change = within.partial(sample.dose[:, None], sample.covariates)[0][:, 0]
-    noise = within.partial(sample.outcome[:, None], np.hstack([sample.covariates, curves]))[0][:, 0]
-    return change, center(noise, sample.weights)
+    change = _less(sample.dose, sample.covariates, sample)
+    return change, _less(sample.outcome, np.hstack([sample.covariates, curves]), sample)
+
+
+def _less(values: Floats, controls: Floats, sample: Sample) -> Floats:
+    """The residuals of weighted least squares on the controls and any fixed effects."""
+    weights = sample.weights
+    if sample.fixed_effects is not None:
+        return Within.of(sample.fixed_effects, weights).partial(values[:, None], controls)[0][:, 0]
+    values, controls = center(values, weights), center(controls, weights)
+    gram = cross_moment(controls, controls, weights)
+    sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    moments = (weights * values) @ controls / (weights.sum() * sizes)
+    slopes = np.linalg.lstsq(gram / np.outer(sizes, sizes), moments, rcond=1e-11)[0] / sizes
+    left = values - controls @ slopes
+    return left if left @ left > _ROUNDING * (values @ values) else np.zeros(len(left))
 
 
 def _finer_than_dose(sample: Sample) -> dict[str, Ints]:
     """The covariates whose equal values always have one dose, as a school's size would."""
     probes = np.linspace(0, len(sample) - 1, _PROBES).astype(np.intp)
     found: dict[str, Ints] = {}
-    for name, values in zip(sample.covariate_names, sample.covariates.T, strict=True):
+    columns = map(np.ascontiguousarray, sample.covariates.T)
+    for name, values in zip(sample.covariate_names, columns, strict=True):
         twins = (sample.dose[values == values[row]] for row in probes)
         if sum(len(x) > 1 and not np.ptp(x) for x in twins) > _PROBES / 2:
             # Two groups may have the same value by chance, and then differ in their dose.
