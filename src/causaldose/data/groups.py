@@ -26,6 +26,9 @@ _IRREGULAR = 0.6
 # On a regular scale the groups must hold this share of the noise. In a large sample, less than
 # that can be the curve's own small steps, as at the years of schooling that end in a degree.
 _LEAST_SHARE = 0.05
+# Whole groups on a regular scale leave no dose rare, and make the counts ragged: their logarithms'
+# second differences average about 1. Heaped doses are ragged too, but some are rare.
+_LEAST_ROWS, _RAGGED, _RAGGED_Z = 4, 0.5, 1.5
 _NEGLIGIBLE = 1.25  # a variance so many times too small gives a size of 0.08
 _PERSISTENT = 0.3  # an autocorrelation; in both dose and noise, it raises a variance by a fifth
 _DOSES_A_KNOT, _KNOTS = 6, (4, 20)
@@ -164,6 +167,10 @@ def _shared_doses(sample: Sample, doses: Ints, noise: Floats) -> float:
     z, ratio = z + fitted * np.sqrt(np.count_nonzero(sizes > 1) / 2), ratio / (1 - fitted)
     if np.median(np.abs(np.diff(np.log(gaps)))) > _IRREGULAR:
         return ratio if z > _TELLING_DOSES[0] and ratio > _TELLING_DOSES[1] else 0
+    if sizes.min() >= _LEAST_ROWS and np.abs(np.diff(np.log(sizes), 2)).mean() > _RAGGED:
+        share = (ratio - 1) / (sizes @ sizes / sizes.sum() - 1)
+        is_large = ratio > _TELLING_DOSES[1] and share > _LEAST_SHARE / 2
+        return ratio if z > _RAGGED_Z and is_large else 0
     several = sizes[sizes > 1]
     totals, squares = (np.bincount(doses, noise**k)[sizes > 1] for k in (1, 2))
     # The median of a squared normal variable is 0.455 of its mean.
