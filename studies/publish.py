@@ -71,6 +71,21 @@ def ablation() -> pd.DataFrame:
     return table.set_axis(["nonlinear", "interactions", "20 weak confounders", "power"], axis=1)
 
 
+def cohorts() -> pd.DataFrame:
+    """The last release measured, beside 0.2.0 on the same samples."""
+    rows = read("cohorts").set_index("table")
+    old = rows[rows.release == "0.2.0"]
+    new = rows[rows.release == rows.release.iloc[-1]]
+    old = old.loc[new.index]
+    table = (new[["width", "rmse"]] / old[["width", "rmse"]]).map("{:.2f}".format)
+    titles = {"silent_size": "and no warning", "widest_over_narrowest": "widest / narrowest"}
+    for name in ("coverage", "size", "silent_size", "power", "widest_over_narrowest"):
+        pairs = zip(new[name], old[name], strict=True)
+        table[titles.get(name, name)] = [f"{now:.2f} ({then:.2f})" for now, then in pairs]
+    table.index += new.tuned_on.map({True: ", tuned on", False: ""})
+    return table.rename(columns={"rmse": "error"}).rename_axis("dose")
+
+
 def coverage() -> pd.DataFrame:
     """The mean over the scenarios, and each in which some target is covered under 93%."""
     rows = read("coverage")
@@ -148,6 +163,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "size": lambda: sizes("size-small", "size", "size-weak", "size-clusters", "no-effect"),
     "limits": lambda: sizes("limits", "outside"),
     "ablation": ablation,
+    "cohorts": cohorts,
     "power": power,
     "no-effect": lambda: rejections(read("no-effect-power"), 2),
     "panels": lambda: rejections(read("panels", "panels-3", "panels-2")),
