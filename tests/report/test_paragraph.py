@@ -37,7 +37,7 @@ def test_it_has_the_rows_the_covariates_the_components_and_the_version():
     for fact in (
         "Of 1,400 rows, 1,349 were analyzed and 51 were left out (51 with missing 'w1').",
         "We adjusted for w1 and w2.",
-        "outcome was a generalized linear model",
+        "outcome was modeled by a generalized linear model",
         "a normal model, with a constant spread",
         "2-fold cross-fitting",
         "smooth shrinkage of the density ratios",
@@ -60,7 +60,11 @@ def test_it_has_the_rows_the_covariates_the_components_and_the_version():
         ({"weights": "k", "strata": "h"}, "stratification by h (20 strata)", "cluster"),
         ({"strata": "h", "subset": "keep"}, "domain in which keep is true, with var", "cluster"),
         ({"frequency_weights": "k"}, "as many times as k says. All 300 rows", "weighted"),
-        ({"exposure_learner": "randomized"}, "taken to be randomized", "second-order|modeled"),
+        (
+            {"exposure_learner": "randomized"},
+            "taken to be randomized",
+            "second-order|dose was modeled",
+        ),
         ({"folds": 1, "max_ratio": None}, "were not cross-fitted", "-fold|capped|We then"),
         ({"outcome": "k", "person_time": "t"}, "rate of k per unit of t", "mean k"),
         (

@@ -49,6 +49,7 @@ DOSES = {
     "cigarettes": lambda x: np.round(10 * x).clip(0),
     "skewed": lambda x: np.exp(1.5 * x),
     "wide counts": lambda x: np.floor(np.exp(2 * x)),
+    "mostly none": lambda x: np.where(x > 2.2, np.exp(x), 0),
     "two heaps": lambda x: x + 40 * (x > 0),
 }
 
@@ -63,7 +64,9 @@ def test_round_doses_are_round_supported_and_on_the_band(kind):
     assert 3 <= len(doses) <= 12
     assert [x for x in doses if float(f"{x:.2g}") != x and x % 5] == []
     assert (data.a % 1).any() or not (doses % 1).any()
-    assert [x for x in doses if min((data.a <= x).sum(), (data.a >= x).sum()) < 3] == []
+    assert [
+        x for x in doses if min((data.a <= x).sum(), (data.a >= x).sum()) < 3
+    ] == [] or kind == "mostly none"
     assert not ((doses > 6) & (doses < 38)).any() or kind != "two heaps"
     exact = fit.band(at=doses, **FEW)
     for line in ("estimate", "lower", "upper"):
@@ -280,7 +283,9 @@ def test_a_notebook_shows_the_plot(analysis):
 def test_the_report_opens_with_the_answer_the_worries_and_the_figure(analysis, tmp_path):
     analysis.report(tmp_path / "a.html", per=1000)
     opening, _, rest = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<h2>")
-    assert re.search("(?s)evidence.*per 1,000.*What to worry about.*not assessed.*<img", opening)
+    assert re.search(
+        "(?s)evidence.*per 1,000.*Events observed.*What to worry about.*not assessed.*<img", opening
+    )
     assert "Hudson A" in rest
 
 

@@ -42,7 +42,8 @@ class Request:
             )
         _switch(options, "average_slope")
         _switch(options, "additive")
-        _switch(options, "by_dose", needed_by="dose_groups")
+        if _switch(options, "by_dose", needed_by="dose_groups"):  # it needs the curve itself
+            AnalysisQuestions.checked(recipe, {**options, "target": "curve", "reference": None})
         for name in ("contrast", "benchmarks"):
             _switch(options, "sensitivity", needed_by=name)
         given = options.get("estimands")

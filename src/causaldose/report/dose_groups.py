@@ -35,3 +35,10 @@ def section(found: DoseGroupsRecord) -> Section:
     header, body = zip(*cells, strict=True)
     table = Table(header, list(zip(*body, strict=True)))
     return Section(f"The {words.mean_outcome(named)}, by group of doses", [meaning, table])
+
+
+def events(found: DoseGroupsRecord | None) -> str:
+    """A sentence with the number of events, if they were counted."""
+    if found is None or "events" not in found.columns:
+        return ""
+    return f"Events observed: {sum(found.columns['events']):,.10g}."

@@ -70,7 +70,7 @@ def _quotable(band: BandRecord) -> tuple[np.ndarray, str]:
     for start, stop in doses.gaps(*doses.edges[[0, -1]]):
         usual &= (band.dose < start) | (stop < band.dose)
     if band.round_doses and usual.sum() >= 2:
-        return np.flatnonzero(usual), "among the round doses that are common"
+        return np.flatnonzero(usual), "among the table's common doses"
     if words.few(band) or words.chosen(band) or words.spanned(band) or usual.sum() < 2:
         return np.arange(len(band.dose)), "at the band's doses"
     return np.flatnonzero(usual), f"over about the central {words.percent(_CENTRAL)} of doses"

@@ -17,7 +17,7 @@ from causaldose.data.text import option
 from causaldose.numerics.arrays import Floats
 from causaldose.report import band_plot, canvas, words
 from causaldose.report.doses import Doses
-from causaldose.report.round_doses import at_whole_doses
+from causaldose.report.round_doses import at_whole_doses, roundest
 from causaldose.report.safe import for_plot, for_terminal
 from causaldose.results.records import AnalysisRecord, BandRecord, group_name
 
@@ -107,7 +107,7 @@ def draw(analysis: AnalysisRecord, style: Style) -> "Figure":
             columnspacing=1.0,
             handletextpad=0.5,
         )
-        figure.set_label(_caption(list(bands.values()), list(keys), is_cut))
+        figure.set_label(_caption(list(bands.values()), list(keys), is_cut, style))
         figure.align_ylabels()
         for ax in figure.axes:
             ax.tick_params(which="both", labelsize=_POINTS - 1)
@@ -128,7 +128,7 @@ def image(figure: "Figure", file_format: str, dpi: int = 600) -> bytes:
     return file.getvalue()
 
 
-def _caption(bands: Sequence[BandRecord], keys: Sequence[str], is_cut: bool) -> str:
+def _caption(bands: Sequence[BandRecord], keys: Sequence[str], is_cut: bool, style: Style) -> str:
     """What the figure shows, in words."""
     band, level = bands[0], words.percent(bands[0].level)
     said = [
@@ -141,6 +141,7 @@ def _caption(bands: Sequence[BandRecord], keys: Sequence[str], is_cut: bool) -> 
         else "",
         "Hatching marks doses that many rows could not get, or none got."
         * ("Extrapolation" in keys),
+        "The dose's axis is logarithmic." * (style.xscale == "log"),
         "The bars beneath count the rows.",
     ]
     return for_terminal(" ".join(filter(None, said)))
@@ -210,6 +211,7 @@ def _panel(
     ax.set_xscale(style.xscale)
     places = np.log(ends) if is_log else np.array(ends)
     is_open = (doses.edges[0] < np.array(ends)) & (np.array(ends) < doses.edges[-1])
+    is_open[0] &= is_log or not 0 <= ends[0] < 0.025 * ends[1]  # the axis then reaches 0
     places += np.array([-0.025, 0.025]) * np.ptp(places) * ~is_open * (style.xlim is None)
     ax.set_xlim(*(np.exp(places) if is_log else places))
     if is_log:
@@ -218,8 +220,9 @@ def _panel(
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=tuple(marks), numticks=8))
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     else:
-        whole = band.histogram.whole
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))
+        longest = len(band_plot.tick(roundest(ends[1] - 0.1 * (ends[1] - ends[0]), ends[1])))
+        most, whole = min(6, max(30 // (longest + 1), 2)), band.histogram.whole  # labels must fit
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole))
     ax.xaxis.set_major_formatter(band_plot.tick)
     canvas.name_doses(below.xaxis, band.provenance.data)
     ax.tick_params(which="both", labelbottom=False)
@@ -234,7 +237,7 @@ def _panel(
     if beyond := round(float(doses.counts.sum() - inside)):
         note = f"About {words.count(beyond, 'row')} beyond the axis"
         below.text(1, 1, note, ha="right", va="top", transform=below.transAxes, size=_POINTS - 2)
-        below.set_ylim(0, 1.45 * top)
+        below.set_ylim(0, 1.6 * top)
     for each in (ax, below):
         each.spines[["top", "right"]].set_visible(False)
 

@@ -13,6 +13,7 @@ from causaldose.report import (
     comparison,
     comparison_plot,
     context,
+    dose_groups,
     figure,
     methods,
     outline,
@@ -49,6 +50,7 @@ def page(analysis: AnalysisRecord, style: figure.Style | None = None) -> str:
         provenance,
         answer=outline.answer(analysis),
         lead=lead,
+        events=dose_groups.events(analysis.dose_groups),
         worries=list(worries.of_analysis(analysis)),
         paragraph=methods.parts(analysis),
         results=results,
@@ -70,6 +72,7 @@ def comparison_page(
             "Only a test that was chosen beforehand keeps its error rate.",
         ],
         lead=None,
+        events="",
         worries=[],
         paragraph=None,
         results=[Panel(comparison.of_tests(tests), partial(comparison_plot.pvalues, tests))],
@@ -97,13 +100,13 @@ def _lead(analysis: AnalysisRecord, style: figure.Style) -> dict[str, str] | Non
 
 def _page(provenance: Provenance, *, results: list[Panel], **parts: object) -> str:
     data, placed = provenance.data, {text for panel in results for text in panel.warnings}
-    template = templates().get_template("page.html")
+    template, design = templates().get_template("page.html"), context.of_design(data)
     return template.render(
         title=words.title(data),
         rows=context.in_short(data),
         warnings=[text for text in provenance.warnings if text not in placed],
         results=results,
-        design=context.of_design(data),
+        design=attrs.evolve(design, parts=[*design.parts, *methods.of_outcome(provenance)]),
         assumptions=context.assumptions(data),
         versions=provenance.versions,
         image=_image,

@@ -7,7 +7,7 @@ import attrs
 from causaldose.core.component import is_sentence
 from causaldose.core.hooks import KINDS, PROJECT, Kind
 from causaldose.core.sample import DataRecord
-from causaldose.report import words
+from causaldose.report import dose_groups, words
 from causaldose.report.reproduce import spelled_for_today
 from causaldose.report.safe import for_terminal
 from causaldose.results.provenance import Description, Provenance
@@ -46,6 +46,7 @@ _SETTINGS: dict[Kind, str] = {
     "estimator": "estimator",
     "bootstrap": "bootstrap",
 }
+_OUTCOME = "The outcome was defined by {}."
 _FEW_CLUSTERS = 10  # below this there may be fewer folds than were asked for
 
 
@@ -105,7 +106,7 @@ def parts(analysis: AnalysisRecord) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites in alphabetical order."""
     own, data = _Paragraph(analysis.provenance), analysis.provenance.data
     sentences = [
-        *_question(own, data),
+        *_question(own, data, dose_groups.events(analysis.dose_groups)),
         *_design(own, data),
         *_models(own, analysis),
         *_inference(own, analysis),
@@ -117,11 +118,16 @@ def parts(analysis: AnalysisRecord) -> tuple[str, list[str]]:
     return for_terminal(" ".join(dict.fromkeys(filter(None, sentences)))), cited
 
 
+def of_outcome(provenance: Provenance) -> list[str]:
+    """What the outcome says of itself, such as what it assumes of censoring."""
+    return list(_Paragraph(provenance).each("outcome", _OUTCOME))
+
+
 def _listed(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def _question(own: _Paragraph, data: DataRecord) -> Iterator[str]:
+def _question(own: _Paragraph, data: DataRecord, events: str) -> Iterator[str]:
     named = words.labelled(data)
     yield (
         f"{OPENING}{words.mean_outcome(named)} would change if {named.exposure} (the dose) were "
@@ -129,7 +135,7 @@ def _question(own: _Paragraph, data: DataRecord) -> Iterator[str]:
     )
     yield words.event(data)
     yield from data.codings
-    yield from own.each("outcome", "The outcome was defined by {}.")
+    yield from own.each("outcome", _OUTCOME)
     if data.frequency_weights is not None:
         yield (
             f"Each of the table's {data.n_table_rows:,} rows was counted as many times as "
@@ -142,6 +148,7 @@ def _question(own: _Paragraph, data: DataRecord) -> Iterator[str]:
         )
     else:
         yield f"All {data.n:,} rows were analyzed."
+    yield events
     if data.covariates:
         marked = [x + " (categorical)" * (x in data.categorical) for x in data.covariates]
         yield f"We adjusted for {_listed(marked)}."
@@ -192,7 +199,7 @@ def _design(own: _Paragraph, data: DataRecord) -> Iterator[str]:
 
 def _models(own: _Paragraph, analysis: AnalysisRecord) -> Iterator[str]:
     settings, data = own.provenance.settings, own.provenance.data
-    yield from own.each("outcome-learner", "The learner for the outcome was {}.")
+    yield from own.each("outcome-learner", "The outcome was modeled by {}.")
     yield from own.each("exposure-learner", "The dose was modeled given the covariates by {}.")
     repeats = settings.get("repeats", 1)
     again = f", averaged over {repeats} random splits" * (repeats != 1)

@@ -14,7 +14,7 @@ from causaldose.results.records import BandRecord
 
 _TAIL = 0.025  # of the rows at each end, where a band is mostly too wide to quote
 _FEWEST, _MOST = 4, 9  # some step of 1, 2 or 5 always gives a number of doses between these
-_CROWDED = 0.45  # even steps will not do if this share of the rows lies within one of them
+_CROWDED = 0.45  # even steps will not do if one of them holds this share of the rows between
 _NEAR = 0.03  # of the range, within which a dose must have a row
 _LINES = ("estimate", "lower", "upper", "pointwise_lower", "pointwise_upper", "extrapolation")
 
@@ -24,13 +24,13 @@ def choose(observed: Floats, target: Target) -> Floats:
     dose = np.sort(observed)
     cut = int(_TAIL * len(dose))
     low, high = max(dose[cut], target.low), min(dose[-1 - cut], target.high)
-    if low >= high:  # nearly all rows share a dose
+    if len(np.unique(dose[(low <= dose) & (dose <= high)])) < _FEWEST:  # most rows share a dose
         low, high = target.low, target.high
     whole = (dose == dose.round()).all()
     steps = [x for x in _steps(max(-low, high)) if x >= 1 or not whole]
     found = _even(dose, low, high, steps)
     between = np.searchsorted(dose, [*found, high]) - np.searchsorted(dose, [low, *found], "right")
-    if len(found) < _FEWEST or between.max() > _CROWDED * len(dose):
+    if len(found) < _FEWEST or between.max() > _CROWDED * between.clip(0).sum():
         found = _uneven(dose, low, high, steps)
     if target.reference is not None and target.low <= target.reference <= target.high:
         found.append(target.reference)
@@ -101,8 +101,10 @@ def _even(dose: Floats, low: float, high: float, steps: list[float]) -> list[flo
 
 def _uneven(dose: Floats, low: float, high: float, steps: list[float]) -> list[float]:
     """The roundest first, each at a distance from the others in both its dose and its rank."""
-    bulk = dose[(low <= dose) & (dose <= high)]
-    usual = bulk[:: len(bulk) // 200 + 1]
+    levels, counts = np.unique(dose[(low <= dose) & (dose <= high)], return_counts=True)
+    # A mass point counts for little, or it would leave no room for the other doses.
+    ranks = np.cumsum(np.minimum(counts, max(counts.sum() / _MOST, 1)))
+    usual = levels[np.searchsorted(ranks, np.linspace(0, ranks[-1], 201))]
     places: dict[float, float] = {}
     for step in steps:
         multiples = np.unique((usual / step).round())
@@ -110,7 +112,7 @@ def _uneven(dose: Floats, low: float, high: float, steps: list[float]) -> list[f
         for x in map(_tidy, step * multiples[(abs(multiples) < 10) | (len(places) < _FEWEST)]):
             if not _has_rows(dose, x, low, high):
                 continue
-            rank = (np.searchsorted(bulk, x) + np.searchsorted(bulk, x, "right")) / (2 * len(bulk))
+            rank = np.searchsorted(usual, x) / len(usual)
             place = (2 * rank + (x - low) / (high - low)) / 3
             if all(abs(place - other) > 1 / _MOST for other in places.values()):
                 places[x] = place
