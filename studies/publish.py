@@ -135,6 +135,14 @@ def censored() -> pd.DataFrame:
     return centered.join(measures(rows[curve], coverage_of_the_curve="coverage")).droplevel("n")
 
 
+def shifts() -> pd.DataFrame:
+    """Each shift's bias, standard error and coverage."""
+    rows = read("shifts").set_index(["world", "shift"])
+    columns = {"truth": "truth", "bias": "bias", "std_error": "standard error"}
+    table = rows[[*columns, "coverage", "warns"]].rename(columns=columns)
+    return table.map("{:z.3f}".format)
+
+
 def slopes() -> pd.DataFrame:
     """The coverage of the average slope's interval."""
     rows = read("effects").query("measure == 'slope'").assign(n=500)
@@ -170,6 +178,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "coverage": coverage,
     "comparators": comparators,
     "slopes": slopes,
+    "shifts": shifts,
     "designs": designs,
     "censored": censored,
     "paper": paper,
