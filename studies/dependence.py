@@ -138,7 +138,7 @@ def replicate(world, seed, fits):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("worlds", nargs="*", default=list(WORLDS), metavar="WORLD")
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--warnings-only", action="store_true")
     options = parser.parse_args()

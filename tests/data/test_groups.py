@@ -79,6 +79,14 @@ def test_the_default_cluster_is_the_factor_within_which_rows_persist(shape, orde
     assert record(table, fixed_effects=order).cluster == "unit"
 
 
+def test_periods_with_some_dependence_of_their_own_give_way_to_units():
+    def series(draw):
+        return lfilter([1], [1, -0.9], draw() + 0.7 * np.repeat(draw(10, 70), 3, axis=0))
+
+    table = panel(30, 70, series, series).assign(unit=lambda x: x.unit * 7 % 30)
+    assert record(table, **PANEL).cluster == "unit"
+
+
 def test_a_cluster_on_the_wrong_factor_is_warned_of():
     table = panel(45, 60, persistent, persistent)
     assert "cluster=['period', 'unit']" in missed(table, **PANEL, cluster="period")

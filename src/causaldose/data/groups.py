@@ -42,7 +42,8 @@ def most_dependent(factors: Sequence[Ints], columns: Floats) -> int:
     `columns` has the dose, the outcome and the covariates. For two factors, each level's doses are
     paired with every other level's residuals. That tells how much clustering on each would raise
     the variance, far more precisely than the levels' own pairs, and without favoring a variance
-    that is large by chance. Periods never take the place of units.
+    that is large by chance. Periods never take the place of units, and give way to them
+    even if their own rows depend on each other a little.
     """
     within = Within.of(np.column_stack(factors), np.ones(len(columns)))
     dose, outcome = within.partial(columns[:, :2], columns[:, 2:])[0].T
@@ -52,7 +53,8 @@ def most_dependent(factors: Sequence[Ints], columns: Floats) -> int:
         if crossed and not _is_time(other, factors[best], dose):
             own, theirs = _inflations(factors[best], other, dose, noise)
             # For independent rows the ratio's standard deviation is about 1.5 over the levels.
-            if own < _NEGLIGIBLE and theirs > max(own, 1) * (1 + 6 / (other.max() + 1)):
+            gives_way = own < _NEGLIGIBLE or _is_time(factors[best], other, dose)
+            if gives_way and theirs > max(own, 1) * (1 + 6 / (other.max() + 1)):
                 best = k
     return best
 

@@ -16,7 +16,7 @@ from causaldose.toolkit.within import Within
 # The share of the units that switch which must do so only once. Of units that switch at random,
 # a third do with three periods, and fewer with more.
 _ONE_WAY = 0.8
-_DYNAMIC_Z = 2.2  # warns in under 3% of fits where the effect is constant
+_DYNAMIC_Z = 2.2  # warns in about 3% of fits where the effect is constant
 
 
 def review_adoption(sample: Sample) -> None:
