@@ -186,3 +186,10 @@ def test_the_advice_on_staggered_adoption_gives_the_effect_at_one_time():
     assert not is_staggered(found)
     assert slope.estimate == pytest.approx(1 + 0.5 * 2, abs=2 * slope.std_error)
     assert slope.std_error < 0.3
+
+
+@pytest.mark.parametrize("height", [1, 3])
+def test_a_jump_among_whole_doses_is_ordinary(height):
+    rng = np.random.default_rng(0)
+    dose, (w, noise) = rng.poisson(8, 3000), rng.normal(size=(2, 3000))
+    assert not missed(pd.DataFrame({"w": w, "dose": dose, "y": height * (dose > 9) + w + noise}))

@@ -32,6 +32,7 @@ _LEAST_ROWS, _RAGGED, _RAGGED_Z = 4, 0.5, 1.5
 _NEGLIGIBLE = 1.25  # a variance so many times too small gives a size of 0.08
 _PERSISTENT = 0.3  # an autocorrelation; in both dose and noise, it raises a variance by a fifth
 _DOSES_A_KNOT, _KNOTS = 6, (4, 20)
+_ONE_STEP = 0.75  # of the variation between doses; shocks of a dozen groups seldom look so
 _ROUNDING = 1e-10  # of a column's variance
 _PROBES = 5  # rows that rule out most covariates before any sorting
 
@@ -193,9 +194,26 @@ def _residuals(sample: Sample, doses: Ints) -> tuple[Floats, Floats]:
     spline = np.linalg.qr(np.hstack([rank ** np.arange(4), (rank - knots).clip(0) ** 3]))[0]
     # The curve may jump at the lowest dose, which is often none, and at the highest.
     ends = np.arange(count)[:, None] == [0, count - 1]
-    curves = np.column_stack([sample.dose, np.hstack([spline[:, 1:], ends])[doses]])
-    change = _less(sample.dose, sample.covariates, sample)
-    return change, _less(sample.outcome, np.hstack([sample.covariates, curves]), sample)
+    shapes = np.hstack([spline, ends])
+    controls = np.column_stack([sample.covariates, sample.dose, shapes[doses, 1:]])
+    noise = _less(sample.outcome, controls, sample)
+    if (first := _jump(noise, doses, shapes)) is not None:
+        noise = _less(sample.outcome, np.column_stack([controls, doses >= first]), sample)
+    return _less(sample.dose, sample.covariates, sample), noise
+
+
+def _jump(noise: Floats, doses: Ints, shapes: Floats) -> int | None:
+    """The dose at which one step explains most of what the smooth `shapes` left between doses."""
+    sizes = np.bincount(doses)
+    root = np.sqrt(sizes)[:, None]
+    totals, basis = np.bincount(doses, noise), np.linalg.qr(shapes * root)[0]
+
+    def above(values: Floats) -> Floats:
+        return np.asarray(np.cumsum(values[::-1], axis=0)[::-1])
+
+    left = above(1.0 * sizes) - np.sum(above(basis * root) ** 2, axis=1)
+    gains = above(totals) ** 2 / np.where(left > 1e-8 * len(noise), left, np.inf)
+    return int(gains.argmax()) if gains.max() > _ONE_STEP * np.sum(totals**2 / sizes) else None
 
 
 def _less(values: Floats, controls: Floats, sample: Sample) -> Floats:
