@@ -132,6 +132,7 @@ def censored() -> pd.DataFrame:
     centered = measures(
         rows[~curve], size="rejection_rate", coverage="coverage", warns="warning_rate"
     )
+    centered.insert(0, "replicates", rows.loc[~curve, "replicates"].to_numpy())
     return centered.join(measures(rows[curve], coverage_of_the_curve="coverage")).droplevel("n")
 
 
