@@ -144,6 +144,15 @@ def shifts() -> pd.DataFrame:
     return table.map("{:z.3f}".format)
 
 
+def additive() -> pd.DataFrame:
+    """The additive band's coverage, and its width as a share of two others'."""
+    rows = read("additive").set_index("world")
+    for other in ("default", "regression"):
+        rows[f"width over {other}"] = rows["width"] / rows[f"{other}_width"]
+    columns = ["coverage", "size", "warns", "width over default", "width over regression"]
+    return rows[columns].map("{:.2f}".format)
+
+
 def slopes() -> pd.DataFrame:
     """The coverage of the average slope's interval."""
     rows = read("effects").query("measure == 'slope'").assign(n=500)
@@ -180,6 +189,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "comparators": comparators,
     "slopes": slopes,
     "shifts": shifts,
+    "additive": additive,
     "designs": designs,
     "censored": censored,
     "paper": paper,

@@ -1,6 +1,6 @@
 """The size of the effect: the standard deviation of the curve over the doses that people got.
 
-It is the length of the scores of Hudson et al. (2023), "An approach to nonparametric inference on
+It is the length of the scores of Hudson et al. (2024), "An approach to nonparametric inference on
 the causal dose response function", on an orthonormal basis. The interval is this package's own.
 """
 

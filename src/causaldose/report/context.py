@@ -168,12 +168,15 @@ def of_design(data: DataRecord) -> Section:
 
 
 def _of_missing_values(data: DataRecord) -> Iterator[str]:
-    reasons = {f"missing {quote(name)}" for name in (data.outcome, *data.covariates)}
+    # An outcome with words of its own may have a model too, and then only covariates are kept.
+    plain = data.measure is None or data.person_time is not None
+    reasons = {f"missing {quote(name)}" for name in [data.outcome] * plain + [*data.covariates]}
     lost = sum(x.n_rows for x in data.exclusions if x.reason in reasons)
     if lost >= _MANY_LOST * (data.n + lost) and not (data.fixed_effects or data.imputation):
         yield (
             f"Leaving out {lost / (data.n + lost):.0%} of the rows can bias the curve. "
-            f"{option('missing', 'adjust')} keeps those that lack only the outcome or covariates."
+            f"{option('missing', 'adjust')} keeps those that lack only "
+            f"{'the outcome or ' * plain}covariates."
         )
     if data.imputed:
         listed = ", ".join(f"{x.name} ({x.n_rows:,})" for x in data.imputed[:_MOST_NAMES])

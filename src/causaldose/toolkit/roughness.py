@@ -1,6 +1,6 @@
 """The class of functions with variance at most 1 and roughness at most kappa (section 4.2).
 
-The section is that of Hudson et al. (2023), "An approach to nonparametric inference on the causal
+The section is that of Hudson et al. (2024), "An approach to nonparametric inference on the causal
 dose response function".
 """
 

@@ -1,6 +1,6 @@
 """The supremum test (the paper's section 3.2), for any variable and any scores.
 
-The paper is Hudson et al. (2023), "An approach to nonparametric inference on the causal dose
+The paper is Hudson et al. (2024), "An approach to nonparametric inference on the causal dose
 response function".
 """
 

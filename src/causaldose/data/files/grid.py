@@ -15,7 +15,7 @@ from causaldose.data.files import layout
 from causaldose.data.files.layout import Row
 from causaldose.data.files.size import check_cells
 from causaldose.data.files.spelling import NUMBER
-from causaldose.data.stacked import ID_NAMES, NUMBER_NAMES
+from causaldose.data.stacked import ID_NAMES, NUMBER_NAMES, refuse_wide
 from causaldose.data.text import find, listing, option, quote, tidy
 from causaldose.numerics.arrays import Ints
 
@@ -124,6 +124,8 @@ def choose(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
     """Positions of the wanted columns, or of all; each must have a name of its own."""
     if wanted is not None:
         # `fit` warns of imputations that are not declared, and pairs the rows of those that are.
+        for name in wanted:
+            refuse_wide(names, name)
         marks = [name for name in (*NUMBER_NAMES, *ID_NAMES) if name in names]
         return sorted({find(name, names) for name in (*wanted, *marks)})
     for name, count in Counter(names).items():

@@ -28,7 +28,7 @@ class Adaptive:
     A rung adds up the squared scores z of uncorrelated functions, and discounts each by its
     roughness s: sqrt(sum z^2 / (1 + lambda s)). Higher rungs discount less, and so see more bends.
 
-    Each rung serves the test of Hudson et al. (2023), "An approach to nonparametric inference on
+    Each rung serves the test of Hudson et al. (2024), "An approach to nonparametric inference on
     the causal dose response function". The ladder is this package's own.
 
     Parameters

@@ -14,7 +14,7 @@ _SIGNS = {"increasing": (1,), "decreasing": (-1,), "either": (1, -1)}
 class Monotone:
     """Monotone functions of unit variance, on quantile bins of the dose.
 
-    It serves the test of Hudson et al. (2023), "An approach to nonparametric inference on the
+    It serves the test of Hudson et al. (2024), "An approach to nonparametric inference on the
     causal dose response function". Projection on such functions is isotonic regression: see
     Robertson, Wright and Dykstra (1988), "Order Restricted Statistical Inference".
 

@@ -28,7 +28,7 @@ Curve = Callable[[Floats], ArrayLike]
 class Sobolev:
     """Smooth functions of unit variance whose roughness is at most kappa (the paper's class).
 
-    This is the class of section 4.1 of Hudson et al. (2023), "An approach to nonparametric
+    This is the class of section 4.1 of Hudson et al. (2024), "An approach to nonparametric
     inference on the causal dose response function". For the space, see Wahba (1990), "Spline Models
     for Observational Data".
 

@@ -9,7 +9,7 @@ from causaldose.plugin import Floats, Functions, Nuisances, Scores, warn
 class OneStep:
     """The doubly robust one-step estimator.
 
-    See section 3.1 of Hudson et al. (2023), "An approach to nonparametric inference on the causal
+    See section 3.1 of Hudson et al. (2024), "An approach to nonparametric inference on the causal
     dose response function". Its pseudo-outcome is that of Kennedy, Ma, McHugh and Small (2017),
     "Non-parametric methods for doubly robust estimation of continuous treatment effects".
     """

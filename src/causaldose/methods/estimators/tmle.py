@@ -30,7 +30,7 @@ _SOLVED = 0.1  # standard errors left; with less, a rough class starts to interp
 class Tmle:
     """Targeted minimum loss-based estimation: it mends the regression, then plugs it in.
 
-    See section 3.1 of Hudson et al. (2023), "An approach to nonparametric inference on the causal
+    See section 3.1 of Hudson et al. (2024), "An approach to nonparametric inference on the causal
     dose response function", and van der Laan and Gruber (2016), "One-step targeted minimum
     loss-based estimation based on universal least favorable one-dimensional submodels".
 

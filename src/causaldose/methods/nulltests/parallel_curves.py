@@ -5,7 +5,7 @@ class is kept on one subgroup's rows, and regressed on all that the null allows:
 subgroup, and one flexible curve for all. Parallel curves have no covariance with what is left,
 whatever their shape. At doses that only one subgroup gets, nothing is left.
 
-This comparison is the package's own. It applies the test of Hudson et al. (2023), "An approach to
+This comparison is the package's own. It applies the test of Hudson et al. (2024), "An approach to
 nonparametric inference on the causal dose response function".
 """
 

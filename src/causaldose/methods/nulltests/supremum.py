@@ -24,7 +24,7 @@ from causaldose.plugin import (
 class Supremum:
     """The largest covariance of the curve, less the null, with a class of functions of the dose.
 
-    See section 3.2 of Hudson et al. (2023), "An approach to nonparametric inference on the causal
+    See section 3.2 of Hudson et al. (2024), "An approach to nonparametric inference on the causal
     dose response function".
     """
 
