@@ -27,7 +27,7 @@ _METHOD = (
     "seed",
 )
 _MANY_LOST = 0.1  # the share of incomplete rows from which the alternative is worth a sentence
-_TOLD_ELSEWHERE = ("degrees_of_freedom", "bump_height", "bump_width")
+_TOLD_ELSEWHERE = ("allows_features", "degrees_of_freedom", "bump_height", "bump_width")
 
 _FIXED_EFFECTS = (
     "The curve comes from changes of the dose within levels. This assumes that each level shifts "
