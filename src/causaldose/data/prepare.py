@@ -6,7 +6,6 @@ from typing import Any
 import attrs
 import numpy as np
 
-from causaldose.core.component import Component
 from causaldose.core.errors import DataError, OptionError, warn
 from causaldose.core.limits import MIN_ROWS
 from causaldose.core.sample import DataRecord, Imputed, Sample
@@ -16,27 +15,19 @@ from causaldose.data.cells import (
     holds_dates,
     holds_times,
     is_numeric,
-    to_covariate,
-    to_levels,
-    to_numbers,
 )
 from causaldose.data.column import FILE_WARNINGS, Column, Mask
-from causaldose.data.dropped import review_dropped
 from causaldose.data.encode import (
     encode,
     encoded_names,
     keep_levels,
     review,
-    review_group_labels,
     without_unused,
 )
-from causaldose.data.exclude import RowFilter, parse_range
+from causaldose.data.exclude import parse_range
 from causaldose.data.factors import (
     Factor,
-    factors_among,
-    leave_out_singletons,
     one_hot,
-    to_cluster_on,
 )
 from causaldose.data.frequencies import advice_on_counts, expanded, review_counts
 from causaldose.data.groups import review_groups
@@ -44,40 +35,14 @@ from causaldose.data.impute import gaps, how_many, impute
 from causaldose.data.meaning import codings, find_event, observed_levels, review_codes
 from causaldose.data.order import by_first_appearance, canonical_order
 from causaldose.data.outcome import (
-    Reading,
     as_outcome,
-    check_weights,
     has_own_model,
-    read_outcome,
     roles_of,
 )
+from causaldose.data.rows import ChosenRows, Values, choose_rows
 from causaldose.data.select import Selection, select
-from causaldose.data.stacked import Copies, review_unpooled
-from causaldose.data.survey import Sampling, read_subset
-from causaldose.data.text import listing, option
+from causaldose.data.text import option
 from causaldose.numerics.arrays import Floats, Ints
-
-Values = Floats | Levels
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class _Table:
-    """The columns as numbers and codes, for every row given, and the rows to keep."""
-
-    given: Selection
-    reading: Reading
-    adjust: list[Values]
-    mass: Floats
-    sampling: Sampling
-    factors: list[Factor]
-    copies: Copies
-    row_filter: RowFilter
-    adjusting: bool
-    notes: list[str]
-
-    @property
-    def response(self) -> Floats:
-        return self.reading.response.values
 
 
 def prepare(
@@ -165,7 +130,7 @@ def prepare(
         subset=subset,
     )
     given, origin = expanded(given)
-    table = _choose_rows(given, kind, bounds, missing, find_factors and not has_own_model(kind))
+    table = choose_rows(given, kind, bounds, missing, find_factors and not has_own_model(kind))
     sample, record = _assemble(table)
     if origin is not None:
         record = attrs.evolve(record, n_table_rows=int(origin[-1]) + 1)
@@ -182,111 +147,7 @@ def prepare(
     return sample, record
 
 
-def _choose_rows(
-    given: Selection,
-    kind: Component[Any],
-    bounds: tuple[float, float],
-    missing: str,
-    find_factors: bool,
-) -> _Table:
-    """Decide on the rows, the fixed effects and the clusters, by the first of any imputations."""
-    n_input = len(given.outcome.values)
-    given = attrs.evolve(
-        given,
-        exposure=to_numbers(given.exposure, "exposure"),
-        weights=None if given.weights is None else to_numbers(given.weights, "weights"),
-    )
-    dose = given.exposure.values
-    adjust = [to_covariate(column) for column in given.covariates]
-    copies = Copies.of(given.imputation, given.ids, n_input)
-    row_filter = RowFilter(copies.first(n_input))
-    marks: list[tuple[Column, Values]] = []
-    if counts := given.frequency_weights:
-        marks.append((counts, counts.values))
-        row_filter.leave_out(counts.values == 0, f"zero in {counts}")
-    sampling = Sampling.of(given, row_filter.kept.copy())
-    if given.subset:
-        marks.append((given.subset, inside := read_subset(given.subset)))
-        row_filter.keep(given.subset, inside)
-    row_filter.restrict(given.exposure, dose, *bounds)
-    mass: Floats = np.broadcast_to(1.0, n_input)
-    if given.weights is not None:
-        mass = given.weights.values
-        row_filter.weigh(given.weights, mass)
-    reading = read_outcome(kind, given.outcome_columns, row_filter.kept)
-    given, response = attrs.evolve(given, outcome=reading.main), reading.response.values
-    for reason, rows in reading.response.left_out.items():
-        row_filter.leave_out(rows, reason)
-    factors = [Factor(column, to_levels(column)) for column in given.fixed_effects]
-
-    pairs = list(zip(given.covariates, adjust, strict=True))
-    measured = [(given.outcome, response), (given.exposure, dose), *pairs]
-    design: list[tuple[Column, Values]] = [(x, x.values) for x in [given.weights] if x]
-    design += [(factor.column, factor.levels) for factor in (*sampling.columns, *factors)]
-    design += [*reading.further, *marks]
-    copies.check(measured, design)
-    if given.imputation is not None:
-        copies.require_alike(
-            given.exposure,
-            (dose < bounds[0]) | (dose > bounds[1]),
-            f"is within {option('exposure_range')} in some imputations only. Restrict the rows "
-            "before imputing.",
-        )
-    spared = []
-    if missing == "adjust":
-        spared = [] if has_own_model(kind) else [given.outcome]
-        spared += given.covariates if given.imputation is None else ()
-    eligible = row_filter.kept.copy()
-    adjustable = "covariates" if has_own_model(kind) else "the outcome or covariates"
-    row_filter.require_values(measured + design, missing != "raise", spared, adjustable)
-    dropped = eligible & ~row_filter.kept
-    adjusted_for = {x.name for x in (*given.fixed_effects, *given.covariates)}
-    sampling = sampling.settled(row_filter.kept, adjusted_for)
-
-    if find_factors:
-        automatic = factors_among(pairs, sampling.groups, row_filter.kept)
-        copies.check([], [(factor.column, factor.levels) for factor in automatic])
-        factors += automatic
-        taken = {x for factor in automatic for x in (factor.column, *factor.indicators)}
-        pairs = [pair for pair in pairs if pair[0] not in taken]
-        given = attrs.evolve(given, covariates=tuple(column for column, _ in pairs))
-    if factors and spared:
-        _refuse_gaps(measured, factors[0], row_filter)
-    advice = f"{option('missing', 'adjust')} keeps rows that lack only {adjustable}."
-    if factors or spared:
-        advice = f"Consider imputing them yourself, for {option('imputation')}."
-    compared = (
-        measured
-        + [(x, x.values) for x in [given.weights] if x]
-        + [(x, values) for x, values in reading.further if x is not given.outcome]
-    )
-    notes = list(review_dropped(compared, dropped, row_filter.kept, sampling.groups, advice))
-    notes.extend(review_unpooled(given.unpooled))
-    labelled = [given.cluster, given.second_cluster, given.strata, *(x.column for x in factors)]
-    notes.extend(review_group_labels([x for x in labelled if x], row_filter.kept))
-    leave_out_singletons(factors, row_filter)
-    numbers = [dose, response, *(x for _, x in pairs if not isinstance(x, Levels))]
-    if not sampling.ways and (unit := to_cluster_on(factors, row_filter.kept, numbers)):
-        sampling = attrs.evolve(sampling, ways=(unit,)).settled(row_filter.kept, {unit.column.name})
-    check_weights(kind, reading.response, row_filter.kept)
-    if reading.response.weights is not None:
-        with np.errstate(invalid="ignore"):  # in rows that are left out
-            mass = mass * reading.response.weights
-    return _Table(
-        given=given,
-        reading=reading,
-        adjust=[values for _, values in pairs],
-        mass=mass,
-        sampling=sampling,
-        factors=factors,
-        copies=copies,
-        row_filter=row_filter,
-        adjusting=bool(spared),
-        notes=notes,
-    )
-
-
-def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
+def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
     """Check, sort and encode the rows that are kept, with a copy for each imputation."""
     given, row_filter, places = table.given, table.row_filter, table.copies.places
     kept, account = row_filter.kept, row_filter.account()
@@ -390,7 +251,7 @@ def _assemble(table: _Table) -> tuple[Sample, DataRecord]:
 
 
 def _review_dependence(
-    table: _Table, sample: Sample, record: DataRecord, rows: Ints
+    table: ChosenRows, sample: Sample, record: DataRecord, rows: Ints
 ) -> Iterator[str]:
     """Warn of rows that stand for several, and of rows that stand for less than one each."""
     given = table.given
@@ -405,7 +266,7 @@ def _review_dependence(
     )
 
 
-def _with_imputations(sample: Sample, table: _Table, seed: int, run: Runner) -> Sample:
+def _with_imputations(sample: Sample, table: ChosenRows, seed: int, run: Runner) -> Sample:
     """The sample with its missing covariates drawn anew in each copy."""
     one, time = slice(len(sample) // sample.n_imputations), sample.columns.get("person_time")
     rows = sample.rows[one]
@@ -423,7 +284,7 @@ def _with_imputations(sample: Sample, table: _Table, seed: int, run: Runner) -> 
     return attrs.evolve(sample, covariates=encode(completed, np.arange(len(sample))))
 
 
-def _with_event(table: _Table, rows: Mask) -> tuple[Floats, dict[str, Any]]:
+def _with_event(table: ChosenRows, rows: Mask) -> tuple[Floats, dict[str, Any]]:
     """The response and, if it has two values in these rows, the record of which is the event."""
     if table.reading.response.measure is not None:
         return table.response, {}
@@ -435,7 +296,7 @@ def _with_event(table: _Table, rows: Mask) -> tuple[Floats, dict[str, Any]]:
     return response, event
 
 
-def _sorted_rows(table: _Table, response: Floats) -> tuple[Ints, Ints]:
+def _sorted_rows(table: ChosenRows, response: Floats) -> tuple[Ints, Ints]:
     """The n rows kept, in order: their numbers, and their (m, n) places in the m imputations."""
     places = table.copies.places
     rows = np.flatnonzero(table.row_filter.kept[places[0]])
@@ -459,20 +320,6 @@ def _codes(values: Values) -> Floats | Ints:
 
 def _name(column: Column | None) -> str | None:
     return None if column is None else column.name
-
-
-def _refuse_gaps(
-    columns: Sequence[tuple[Column, Values]], factor: Factor, row_filter: RowFilter
-) -> None:
-    """Refuse to adjust for missing values: the models that do so ignore the fixed effects."""
-    if names := [x.name for x, values in columns if gaps(values)[row_filter.kept].any()]:
-        why = f", and {factor.column} is one because {factor.reason}" if factor.reason else ""
-        raise OptionError(
-            f"{option('missing', 'adjust')} does not work with fixed effects{why}. Values of "
-            f"{listing(names)} are missing. Use {option('missing', 'drop')}, which is valid if "
-            "only the levels, the dose and the covariates decide which are. Or impute with a "
-            f"model that knows the levels, for {option('imputation')}."
-        )
 
 
 def _check_imputable(imputed: Sequence[Imputed], n_rows: int) -> None:
