@@ -46,7 +46,7 @@ class TimeToEvent:
     Censoring and entry may depend on the dose and the covariates, but on nothing else that bears
     on the event.
 
-    Parameters
+    Attributes
     ----------
     time
         The column of each row's event or last follow-up: numbers, durations, or dates.
@@ -64,7 +64,7 @@ class TimeToEvent:
         The column at which each row's clock starts, which is subtracted from `time` and `entry`.
     entry
         The column of delayed entry. A row is at risk only after it.
-    event_learner, censoring_learner
+    event_learner, censoring_learner : str or learner
         The outcome learners of the events' hazards, and of those of censoring and entry. By default
         both are the fit's. With "glm", hazards are proportional.
     periods
