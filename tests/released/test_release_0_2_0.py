@@ -1,6 +1,7 @@
 """Release 0.2.0's numbers, files and plugins. `write_0_2_0.py` tells how they were made."""
 
 import json
+import runpy
 import shutil
 import tomllib
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from released.designs_0_2_0 import DESIGNS, FILES, fitted, numbers
+from released.designs_0_2_0 import DESIGNS, FILES, QUICK, fitted, numbers
 from support.marks import slow
 from support.plugins import isolated_site
 from support.released import assert_holds
@@ -107,3 +108,12 @@ def test_a_plugin_conforms(module, kind, name, tmp_path):
         site.install(f"causaldose-{module}", None, version="0.2.0")
         verdicts = check_component(kind, f"causaldose-{module}:{name}")
     assert verdicts["runs_in_an_analysis"] == "passed"
+
+
+def test_a_plugin_still_reads_overlap_from_a_binary_treatments_ratio():
+    cate_test = runpy.run_path(FILES / "plugins/causaldose_cate/heterogeneity.py")["cate_test"]
+    w, e, noise = np.random.default_rng(0).normal(size=(3, 1000))
+    treated = 1.0 * (1.5 * w + e > 0)
+    fit = cd.fit(outcome=treated + w + noise, exposure=treated, covariates=w, rng=0, **QUICK)
+    with pytest.warns(cd.OverlapWarning, match="chance of treatment"):
+        cate_test(fit, "w0", n_resamples=99)

@@ -40,6 +40,9 @@ class SoftCap:
         """Shrink it at each row's own dose and on the grid."""
         sample, on_grid = nuisances.sample, nuisances.ratio_grid
         require_learned(nuisances)
+        if np.isin(sample.dose, nuisances.grid.doses[[0, -1]]).all():
+            # The ratio is then an inverse chance of treatment, and plugins read overlap from it.
+            raise CannotAdjust("the dose has only two values")
         cap = np.sqrt(len(sample) / _ROWS_PER_SQUARED_CAP) if self.cap == "auto" else self.cap
         # A row with an outcome also stands in for those without, which is no reason to shrink it.
         limit = cap / float(mean(1.0 * sample.seen, sample.weights))
