@@ -58,11 +58,10 @@ class Shape:
     def rivals_in_slope(self) -> list[Models]:
         """The sets of models that bound the slope.
 
-        A feature too slight to find can have any slope, so those are left out. A rougher spline
-        takes their place.
+        A slope feels a bend far more than the curve does, so a rougher spline joins the rivals.
         """
         rough = attrs.evolve(self.scan, power=max(self.scan.power, _SLOPE_POWER))
-        return [*self.sources, self.own, rough.models(self.found).alone]
+        return [*self.rivals, *self.sources, self.own, rough.models(self.found).alone]
 
     @property
     def found(self) -> list[int]:
