@@ -12,7 +12,7 @@ from causaldose.plugin import DoseGrid, Nuisances, Sample, resolve
 
 
 def with_ratios(ratio, **design):
-    dose = np.arange(len(ratio)) * 2 // len(ratio) * 1.0
+    dose = np.linspace(0, 1, len(ratio))
     return Nuisances(
         sample=Sample(outcome=dose, dose=dose, covariates=dose[:, None], **design),
         grid=DoseGrid.through(np.array([0.0, 1]), dose),

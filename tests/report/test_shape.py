@@ -61,8 +61,8 @@ def test_the_headline_of_a_valley_tells_both_sides():
     fit = trial(dose, 3 * dose**2)
     assert "surely falls between" in (told := effects.of_curve(fit.band(**FEW)))
     assert "then rises between" in told
-    (told,) = shape.statements(fit.band(target="slope", at=[-0.6, 0, 0.5, 0.6], **FEW))
-    assert "rises where exposure is 0.5 to 0.6, and falls where exposure is -0.6." in told
+    (told,) = shape.statements(fit.band(target="slope", at=[-0.6, 0, 0.6, 0.7], **FEW))
+    assert "rises where exposure is 0.6 to 0.7, and falls where exposure is -0.6." in told
 
 
 def test_a_jump_is_told_saved_and_drawn_as_a_gap(tmp_path):
