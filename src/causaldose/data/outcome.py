@@ -94,6 +94,8 @@ class Reading:
         The other columns that were read as numbers.
     further
         Each of `response.columns`, with the user's column that it comes from.
+    modelled
+        Whether the outcome has a model of its own.
     """
 
     response: Response

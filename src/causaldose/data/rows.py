@@ -30,7 +30,6 @@ from causaldose.data.impute import gaps
 from causaldose.data.outcome import (
     Reading,
     check_weights,
-    has_own_model,
     read_outcome,
 )
 from causaldose.data.select import Selection
@@ -114,10 +113,10 @@ def choose_rows(
         )
     spared = []
     if missing == "adjust":
-        spared = [] if has_own_model(kind) else [given.outcome]
+        spared = [] if reading.modelled else [given.outcome]
         spared += given.covariates if given.imputation is None else ()
     eligible = row_filter.kept.copy()
-    adjustable = "covariates" if has_own_model(kind) else "the outcome or covariates"
+    adjustable = "covariates" if reading.modelled else "the outcome or covariates"
     row_filter.require_values(measured + design, missing != "raise", spared, adjustable)
     dropped = eligible & ~row_filter.kept
     adjusted_for = {x.name for x in (*given.fixed_effects, *given.covariates)}
