@@ -62,6 +62,7 @@ from causaldose.errors import (
 from causaldose.numerics.arrays import Floats, Ints, center, chunks, cross_moment, mean, spread
 from causaldose.numerics.doses import DoseGrid, DoseScale, mid_ranks, quantile_bins
 from causaldose.numerics.least_squares import whitening
+from causaldose.numerics.rounding import snapped
 from causaldose.numerics.sobolev import Curves, SobolevBasis
 from causaldose.numerics.spectrum import Spectrum, cross_validated_fit, diagonalize
 from causaldose.numerics.threads import Runner
@@ -146,6 +147,7 @@ __all__ = [
     "quantile_bins",
     "resolve",
     "roughness_space",
+    "snapped",
     "spaces_of",
     "spread",
     "suggest",
