@@ -49,7 +49,7 @@ def fit(
     exposure_range: tuple[float | None, float | None] | None = None,
     missing: Literal["raise", "drop", "adjust"] = "raise",
     imputation: Any = None,
-    recipe: Literal["default", "paper"] = "default",
+    recipe: Literal["default", "minimal", "paper"] = "default",
     n_jobs: int | None = None,
     progress: bool | None = None,
     rng: Seed = None,
@@ -116,7 +116,8 @@ def fit(
         The column that numbers your own stacked imputations, such as ".imp" or "_mi_m". Rows
         numbered 0 are set aside. Every result is pooled by Rubin's rules.
     recipe
-        "default", or "paper" for the paper's own choices.
+        "default"; "minimal" for the test and band of the paper's theory, cross-fitted and with
+        nothing tuned, whose band needs a `roughness`; or "paper" for the paper's own choices.
     n_jobs
         Threads; -1 for every core. By default one, or every core from 5,000 rows. The result is
         the same for any number.

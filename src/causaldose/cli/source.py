@@ -84,7 +84,7 @@ class Source:
     seed: Annotated[
         int | None, flag("N", "Fixes everything. By default one is drawn and shown.")
     ] = None
-    recipe: Annotated[str | None, flag("default|paper", "A named set of defaults.")] = None
+    recipe: Annotated[str | None, flag("default|minimal|paper", "A named set of defaults.")] = None
     outcome_learner: Annotated[
         str | None, flag("NAME", "Such as stack (default), glm or lightgbm.")
     ] = None

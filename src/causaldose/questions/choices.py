@@ -209,13 +209,10 @@ class BandQuestion:
                 f"{option('reference')} is only for {option('target', 'contrast')} or 'ratio'. "
                 "Set that, or drop it."
             )
-        roughness: Any = given(choices.roughness, recipe.roughness)
-        if isinstance(roughness, str):
-            check_choice("roughness, if not a number,", roughness, ("auto", "plug-in"))
-        else:
-            roughness = check_number("roughness", roughness, 0)
         level = check_level(level)
         asked = Procedure.of("band", recipe, choices)
+        default = recipe.roughness if "roughness" in asked.uses else "auto"
+        roughness = _checked_roughness(given(choices.roughness, default))
         check_ability(asked.method, "target", get_args(TargetName), "curve", target)
         if "n_resamples" in asked.uses:  # too few for the level, as the band itself would find
             critical_values(np.zeros((1, asked.n_resamples)), level)
@@ -308,6 +305,20 @@ def check_null(null: object) -> None:
 def check_level(level: object) -> float:
     """Return a valid confidence level."""
     return check_number("level", level, 0, 1, open_=True)
+
+
+def _checked_roughness(roughness: Any) -> Any:
+    if roughness is None:
+        raise OptionError(
+            f"This recipe's band needs a stated bound on bending: give {option('roughness')} to "
+            "band or analyze. It bounds the integral of the curve's squared second derivative, "
+            "with the dose scaled to [0, 1], on a log scale if it has a long tail. A bow of height "
+            "h across all doses has 64 h^2, and a bump over a quarter of them has 12,500 h^2."
+        )
+    if isinstance(roughness, str):
+        check_choice("roughness, if not a number,", roughness, ("auto", "plug-in"))
+        return roughness
+    return check_number("roughness", roughness, 0)
 
 
 def check_ability(

@@ -55,12 +55,22 @@ class Recipe:
     estimator: str = "causaldose:one-step"
     bootstrap: str = "causaldose:gaussian"
     n_resamples: int = 9_999
-    roughness: Roughness = "auto"
+    roughness: Roughness | None = "auto"  # None: the user must state it
     tmle: str = "tmle"  # what a bare estimator="tmle" stands for
 
 
 RECIPES = {
     "default": Recipe(),
+    "minimal": Recipe(
+        repeats=1,
+        grid=100,
+        max_ratio=None,
+        # One full wave over the doses has a kappa of (2 pi)^4, or 1,559. This just admits it.
+        function_class="causaldose:sobolev(kappa=1600)",
+        band="causaldose:inversion",
+        roughness=None,
+        tmle="causaldose:tmle(path='paper')",
+    ),
     "paper": Recipe(
         outcome_learner="causaldose:hal",
         exposure_learner="causaldose:kernel",
