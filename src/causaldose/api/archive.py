@@ -24,6 +24,7 @@ from causaldose.errors import DataError
 from causaldose.limits import MAX_GRID_CELLS
 from causaldose.numerics.arrays import Floats, Ints
 from causaldose.questions.state import Absent
+from causaldose.render.export import INFINITIES, LIMITS
 from causaldose.render.kinds import FIT_DOCUMENT
 
 FIT_VERSION = 1
@@ -141,6 +142,8 @@ class Builder:
         origin, parts = get_origin(kind) or kind, get_args(kind)
         if origin in self.special:
             return self.special[origin](kind, value, where)
+        if kind in (float, Any) and where.endswith(LIMITS) and value in INFINITIES.values():
+            return float(value)
         if kind is Any:
             return value
         if origin in (Union, types.UnionType):

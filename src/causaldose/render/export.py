@@ -22,6 +22,10 @@ Rows = list[dict[str, Any]]
 
 FORMAT_VERSION = 1
 
+# Strict JSON has no infinity, so a limit that is infinite is text, which most languages parse.
+LIMITS = ("lower", "upper")  # the ends of the names of the fields that hold limits
+INFINITIES = {-np.inf: "-Infinity", np.inf: "Infinity"}
+
 
 def from_columns(columns: Mapping[str, Iterable[Any]]) -> Rows:
     """Rows, from each heading's cells."""
@@ -90,7 +94,7 @@ def document(body: Mapping[str, Any], provenance: Provenance) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "n": data.n,
         "n_left_out": data.n_input - data.n,
-        **plain(body),
+        **_with_limits_spelled(plain(body)),
         "seed": provenance.settings["seed"],
         **plain(provenance),
     }
@@ -99,6 +103,15 @@ def document(body: Mapping[str, Any], provenance: Provenance) -> dict[str, Any]:
 def dumps(content: Mapping[str, Any]) -> str:
     """Indented ASCII JSON in which a list of numbers takes one line. NaN is an error."""
     return _layout(content, "\n") + "\n"
+
+
+def _with_limits_spelled(value: Any, name: str = "") -> Any:
+    """A plain value, with text for each infinite limit. `name` is that of its field."""
+    if isinstance(value, dict):
+        return {key: _with_limits_spelled(x, str(key)) for key, x in value.items()}
+    if isinstance(value, list):
+        return [_with_limits_spelled(x, name) for x in value]
+    return INFINITIES.get(value, value) if name.endswith(LIMITS) else value
 
 
 def _layout(value: Any, newline: str) -> str:

@@ -47,7 +47,7 @@ class Result:
         return markup.latex(tables_of(shown_per(self, per)))
 
     def to_dict(self) -> dict[str, Any]:
-        """The result and its provenance, ready for JSON."""
+        """The result and its provenance, ready for JSON. An infinite limit is text: "Infinity"."""
         return document(plain(self), self.provenance)
 
     def __str__(self) -> str:

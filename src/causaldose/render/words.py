@@ -12,11 +12,14 @@ from causaldose.errors import OptionError
 from causaldose.options import check_number
 from causaldose.tables.text import option, quote
 
+INFINITY = "infinity"  # a word, since not every terminal has the sign
 _LEAST_P = 0.0001  # a formula's smaller p-values are not to be trusted digit for digit
 
 
 def number(value: float, digits: int = 3) -> str:
     """About `digits` significant digits, with an exponent only for extreme sizes."""
+    if math.isinf(value):
+        return INFINITY if value > 0 else f"-{INFINITY}"
     if 10 ** (digits - 1) <= abs(value) < 1e9:
         return f"{value:,.0f}"
     return f"{value + 0.0:.{digits}g}"
@@ -27,7 +30,7 @@ def aligned(values: Sequence[float], unit: float) -> list[str]:
     if not 1e-5 < unit < 1e9:
         return [number(value, 4) for value in values]
     decimals = max(0, 2 - math.floor(math.log10(unit)))
-    return [f"{value:z,.{decimals}f}" for value in values]
+    return [number(x) if math.isinf(x) else f"{x:z,.{decimals}f}" for x in values]
 
 
 def probability(value: float, digits: int = 4) -> str:
