@@ -207,8 +207,11 @@ def impute(
     With person-time, the outcome is a rate and the weights include the time. `further` holds
     the outcome's other columns, without which the imputations would lose their tie to it.
     """
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-    from sklearn.impute import IterativeImputer
+    try:
+        from sklearn.impute import IterativeImputer
+    except ImportError:  # it is experimental before scikit-learn 1.10, where enabling it warns
+        from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+        from sklearn.impute import IterativeImputer
 
     units = np.arange(len(dose)) if clusters is None else by_first_appearance(clusters)
     follow_up = []

@@ -102,6 +102,8 @@ def test_unsuitable_scikit_learn_estimators_are_refused():
         ({"eta": 0.9}, "learning_rate=0.9"),
         ({"max_leaves": 9}, "num_leaves=9"),
         ({"min_child_samples": 60}, "params={'min_data_in_leaf': 60}"),
+        ({"monotone_constraints": "0, 1, 1"}, "params={'monotone_constraints': [0, 1, 1]}"),
+        ({"interaction_constraints": "[1], [0]"}, "params={'interaction_constraints': [[1], [0]]}"),
         ({"max_bins": 3}, "params={'max_bin': 3}"),
     ],
 )
@@ -120,6 +122,7 @@ def test_an_alias_of_lightgbm_takes_effect(params, same):
     [
         ({"lerning_rate": 1}, "Did you mean 'learning_rate'"),
         ({"eta": 1, "learning_rate": 1}, "Give only one"),
+        ({"monotone_constraints": "1 0 0"}, "at the space"),
         ({"num_trees": 0}, "positive whole number"),
         ({"early_stopping_rounds": 5}, "held-out rows"),
     ],

@@ -332,7 +332,22 @@ def _by_main_name(params: dict[str, Any] | None) -> dict[str, Any]:
             raise OptionError(f"The objective {value!r} predicts no mean. Leave it out.")
         if main[key] == "early_stopping_round" and value:
             raise OptionError(f"{key} needs held-out rows, and there are none. Set n_estimators.")
-    return {name: params[key] for name, key in given.items()}
+    return {name: _unspaced(key, params[key]) for name, key in given.items()}
+
+
+def _unspaced(key: str, value: Any) -> Any:
+    """A value with no space in its text, where LightGBM would take the value to end."""
+    if isinstance(value, list | tuple):
+        return [_unspaced(key, x) for x in value]
+    if not isinstance(value, str):
+        return value
+    text = re.sub(r"\s*([,\[\]])\s*", r"\1", value.strip())
+    if re.search(r"\s", text):
+        raise OptionError(
+            f"LightGBM would cut {key}={value!r} at the space. Separate values with commas, and "
+            "give a file a path without spaces."
+        )
+    return text
 
 
 @functools.cache
