@@ -11,6 +11,7 @@ import attrs
 from causaldose.core.sample import DataRecord
 from causaldose.render import canvas, design, words
 from causaldose.render.blocks import Block, Draw, Image, TextTable
+from causaldose.render.latex import for_latex
 from causaldose.render.safe import for_terminal
 
 if TYPE_CHECKING:
@@ -20,23 +21,6 @@ if TYPE_CHECKING:
 # The first and last lines, by which a file is known to hold nothing else.
 MARKDOWN_ENDS = "<!-- Tables from causaldose -->", "<!-- End of the tables -->"
 LATEX_ENDS = r"% Tables from causaldose. They need \usepackage{booktabs}.", "% End of the tables"
-
-_LATEX = {
-    **{x: f"\\{x}" for x in "&%$#_{}"},
-    **{x: f"{{{x}}}" for x in "[]*"},  # at the start of a row they would be options of \\
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    # Common in the names of doses, and unknown to pdfLaTeX.
-    "\N{GREEK SMALL LETTER MU}": r"$\mu$",
-    "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
-    "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
-    "\N{MINUS SIGN}": "$-$",
-}
 
 
 @attrs.frozen
@@ -83,18 +67,17 @@ def latex(tables: Iterable[Captioned]) -> str:
     lines = [LATEX_ENDS[0]]
     for each in tables:
         table = each.table
-        header, *rows = (
-            " & ".join(map(_for_latex, row)) + r" \\" for row in (table.header, *table.rows)
-        )
+        body = [[x.replace(words.INFINITY, "\N{INFINITY}") for x in row] for row in table.rows]
+        header, *rows = (" & ".join(map(for_latex, row)) + r" \\" for row in (table.header, *body))
         alignment = "".join("l" if k < table.labels else "r" for k in range(len(table.header)))
         lines += [
             r"\begin{table}",
             r"\centering\small",
-            rf"\caption{{{_for_latex(each.caption)}}}",
+            rf"\caption{{{for_latex(each.caption)}}}",
             rf"\begin{{tabular}}{{{alignment}}}",
             *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
             r"\end{tabular}",
-            rf"\par\smallskip{{\footnotesize\raggedright {_for_latex(each.note)}\par}}",
+            rf"\par\smallskip{{\footnotesize\raggedright {for_latex(each.note)}\par}}",
             r"\end{table}",
         ]
     return "\n".join([*lines, LATEX_ENDS[1]]) + "\n"
@@ -139,11 +122,6 @@ def _for_markdown(text: str) -> str:
     """A backslash before all that some dialect reads: emphasis, links, HTML, math and citations."""
     text = re.sub(r"[\\`*_{}\[\]<>|#$&~^@!]|:(?=//)", r"\\\g<0>", for_terminal(text).strip())
     return re.sub(r"^(\d*)([-+.)])(?=\s)", r"\1\\\2", text)  # the start of a list
-
-
-def _for_latex(text: str) -> str:
-    text = "".join(_LATEX.get(x, x) for x in for_terminal(text))
-    return re.sub(r"(?<![^\s(])-(?=\d)", "$-$", text).replace("--", "-{}-")
 
 
 def _inert(value: Any) -> Any:

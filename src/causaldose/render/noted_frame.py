@@ -7,6 +7,7 @@ import pandas as pd
 from causaldose.errors import OptionError
 from causaldose.render import markup
 from causaldose.render.blocks import Block, as_text
+from causaldose.render.latex import for_latex
 from causaldose.render.result import Result
 
 
@@ -19,6 +20,17 @@ class NotedFrame(pd.DataFrame):  # type: ignore[misc]
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
         return None if table is None else f"{table}{markup.fragment([self._notes()])}"
+
+    def to_latex(self, *args: Any, **options: Any) -> Any:
+        """As in pandas, whose own escaping leaves characters at which pdfLaTeX stops."""
+        if not options.pop("escape", True):
+            return super().to_latex(*args, **options)
+        if options.get("columns") is not None:
+            options["columns"] = [_escaped(name) for name in options["columns"]]
+        if isinstance(options.get("formatters"), dict):
+            options["formatters"] = {_escaped(k): x for k, x in options["formatters"].items()}
+        escaped = self.map(_escaped).rename(index=_escaped, columns=_escaped)
+        return escaped.to_latex(*args, escape=False, **options)
 
     def _notes(self) -> Block:
         lines = [self.attrs.get("event"), self.attrs.get("rows"), *self.attrs.get("notes", ())]
@@ -49,7 +61,7 @@ class PaperFrame(NotedFrame):
         """The same table in LaTeX. It needs the package booktabs."""
         result, own = self._source
         if self._is_for_pandas(per, bool(args or options)):
-            return super().to_latex(*args, **({"escape": True} | options))
+            return super().to_latex(*args, **options)
         return result.to_latex(per=own if per is None else per)
 
     def _is_for_pandas(self, per: float | None, has_options: bool) -> bool:
@@ -58,3 +70,7 @@ class PaperFrame(NotedFrame):
         if for_pandas and per is not None:
             raise OptionError("pandas cannot rescale this table. Give per= to by_dose() instead.")
         return for_pandas
+
+
+def _escaped(cell: object) -> object:
+    return for_latex(cell) if isinstance(cell, str) else cell
