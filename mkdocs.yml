@@ -31,6 +31,7 @@ nav:
       - interfaces.md
       - studies.md
   - Evidence:
+      - guarantees.md
       - calibration.md
       - agreement.md
       - performance.md

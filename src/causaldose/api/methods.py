@@ -10,9 +10,9 @@ import attrs
 from causaldose.api import outline
 from causaldose.core.component import is_sentence
 from causaldose.core.hooks import KINDS, PROJECT, Kind
-from causaldose.core.provenance import Description, Provenance, described
+from causaldose.core.provenance import Description, Provenance, declares, described
 from causaldose.core.section import Place
-from causaldose.questions import dose_groups
+from causaldose.questions import dose_groups, estimate
 from causaldose.questions.band import terms
 from causaldose.render import design, words
 from causaldose.render.kinds import OPENING, REFERENCES, SOFTWARE
@@ -32,6 +32,12 @@ _KENNEDY = (
     "Kennedy EH, Ma Z, McHugh MD, Small DS (2017). Non-parametric methods for doubly robust "
     "estimation of continuous treatment effects. Journal of the Royal Statistical Society, "
     "Series B 79(4):1229-1245."
+)
+_BALANCING = (
+    "Chernozhukov V, Newey WK, Singh R (2022). Automatic debiased machine learning of causal and "
+    "structural effects. Econometrica 90(3):967-1027.",
+    "Hirshberg DA, Wager S (2021). Augmented minimax linear estimation. The Annals of Statistics "
+    "49(6):3206-3227.",
 )
 _NULLS = {
     "flat": "the curve is flat",
@@ -73,6 +79,7 @@ def parts(analysis: Analysis) -> tuple[str, list[str]]:
         _band(paragraph, analysis.band)
     _estimator_and_bootstrap(paragraph)
     _further_analyses(paragraph, analysis)
+    _guarantees(paragraph, analysis)
     assumed = [wording.confounding, "consistency", "no interference", *wording.paper_assumes]
     paragraph.add(f"A causal reading assumes {words.listed(assumed)}.")
     _software(paragraph)
@@ -89,11 +96,13 @@ def of_outcome(provenance: Provenance) -> list[str]:
 
 @attrs.define
 class _Paragraph:
-    """The sentences so far, and the references of the components that they mention."""
+    """The sentences so far, and the references and claims of the components that they mention."""
 
     provenance: Provenance
     sentences: list[str] = attrs.Factory(list)
     references: list[str] = attrs.Factory(lambda: [_HUDSON])
+    guarantees: list[str] = attrs.Factory(list)
+    departures: list[str] = attrs.Factory(list)
     _waiting: list[str] = attrs.Factory(list)
 
     def components(self, kind: Kind, step: str | None = None) -> list[Description]:
@@ -103,6 +112,8 @@ class _Paragraph:
     def mention(self, part: Description) -> str:
         """A component's phrase, or else its name. Its own sentences wait for the next `add`."""
         self.references += part.references
+        self.guarantees += part.guarantees
+        self.departures += part.departures
         phrase = words.filled(part.text or "", self.provenance.data)
         if is_sentence(phrase):
             self._waiting.append(phrase)
@@ -116,9 +127,9 @@ class _Paragraph:
         self.sentences += filter(None, [*sentences, *self._waiting])
         self._waiting = []
 
-    def add_each(self, kind: Kind, frame: str) -> None:
+    def add_each(self, kind: Kind, frame: str, *others: Description) -> None:
         """Add a sentence for each component of a kind: its own, or `frame` around its phrase."""
-        for part in self.components(kind):
+        for part in (*self.components(kind), *others):
             phrase = self.mention(part)
             # An empty text asks not to be mentioned.
             needs_frame = part.text is None or (part.text and not is_sentence(part.text))
@@ -142,6 +153,10 @@ def _models(paragraph: _Paragraph, analysis: Analysis) -> None:
         return
     role = "learner was" if data.censored else "was modeled by"  # it may fit no hazard
     paragraph.add_each("outcome-learner", f"The outcome {role} {{}}.")
+    tried = [x for x in analysis.diagnostics.learners if x.role == "outcome"]
+    for part in paragraph.components("outcome-learner"):
+        if "adds log links" in part.declares and {x.learner for x in tried[1:]} - {*part.parts}:
+            paragraph.add("Its regressions were also tried with a log link.")
     # Without covariates, a learned density ratio is 1 but for rounding.
     ratio = analysis.diagnostics.ratio
     has_ratio = bool(data.covariates) or not math.isclose(ratio.min, ratio.max)
@@ -201,27 +216,31 @@ def _band(paragraph: _Paragraph, band: Band) -> None:
             f"{opening} was obtained by estimating the mean at each of the "
             f"{len(band.details['separate_doses'])} doses separately, without smoothing."
         )
+        paragraph.departures += [
+            x for part in paragraph.components("band") for x in part.departures
+        ]
     else:
         paragraph.add(f"{opening} was obtained by {_method(paragraph, 'band')}.")
         if band.roughness_rule is not None:
             rule = _ROUGHNESS_RULES.get(band.roughness_rule, "set by a plug-in rule")
             paragraph.add(f"The band assumes a bound on the curve's roughness, which was {rule}.")
+            if band.roughness_rule == "auto":
+                paragraph.departures.append("the choice of the bound on roughness from the data")
         if jumps := terms.jump_doses(band):
             paragraph.add(f"It lets the curve jump at a dose of {jumps}, which many rows share.")
-    if terms.reports_shape(band) and band.details.get("features"):
-        features = words.count(len(band.details["features"]), "sharp feature")
-        paragraph.add(f"The estimate has {features} found in the data.")
+    if found := terms.found_jumps(band):
+        paragraph.add(f"The estimate has {words.count(len(found), 'jump')} found in the data.")
 
 
 def _estimator_and_bootstrap(paragraph: _Paragraph) -> None:
-    used = {step: _used_by(paragraph, step) for step in ("test", "band", "")}
+    used = {step: _used_by(paragraph, step) for step in ("test", "band")}
     if used["test"] and used["test"] == used["band"]:
         paragraph.add(f"The test and the band used {used['test']}.")
     elif any(x.step for x in paragraph.provenance.descriptions):
         paragraph.add(*(f"The {x} used {used[x]}." for x in ("test", "band") if used[x]))
     else:  # an earlier release did not record which step used what
         classes = [paragraph.mention(x) for x in paragraph.components("function-class")]
-        paragraph.add(f"The analysis used {', '.join([*classes, used['']])}.")
+        paragraph.add(f"The analysis used {', '.join([*classes, _used_by(paragraph, '')])}.")
 
 
 def _used_by(paragraph: _Paragraph, step: str) -> str:
@@ -248,12 +267,56 @@ def _further_analyses(paragraph: _Paragraph, analysis: Analysis) -> None:
             "overlap, and that assumption was tested."
         )
     asked = [words.filled(x.description, analysis.provenance.data) for x in analysis.estimates]
+    slope = []
     if analysis.average_slope is not None:
-        asked.insert(0, "the average slope, as the dose's coefficient in a partially linear model")
+        asked.insert(0, "the average slope")
+        slope.append(Description.of(estimate.as_estimand(estimate.SLOPE)[0]))
     if asked:
         paragraph.add(f"We also estimated {'; and '.join(dict.fromkeys(asked))}.")
-    paragraph.add_each("estimand", "That used {}.")
+    paragraph.add_each("estimand", "That used {}.", *slope)
+    if any("is a linear map" in x.declares for x in paragraph.components("estimand")):
+        _linear_maps(paragraph)
     _sections(paragraph, analysis, "checks")
+
+
+def _linear_maps(paragraph: _Paragraph) -> None:
+    """How `Regressions.debiased` works in this design."""
+    if paragraph.provenance.data.needs_overlap:
+        paragraph.references += _BALANCING
+        paragraph.add(
+            "The effects of changing the dose were estimated from the outcome's model, and "
+            "corrected by fitted balancing weights, which need no density (Hirshberg and Wager "
+            "2021; Chernozhukov et al. 2022)."
+        )
+    else:
+        paragraph.add("The effects of changing the dose were read from a spline of the dose.")
+    paragraph.departures.append("the intervals for the effects of changing the dose")
+
+
+def _guarantees(paragraph: _Paragraph, analysis: Analysis) -> None:
+    """What is proved of the components that were mentioned, and what is only simulated."""
+    data, departures = paragraph.provenance.data, paragraph.departures
+    if not any(x.guarantees or x.departures for x in paragraph.provenance.descriptions):
+        return  # as in the results of earlier releases
+    is_papers = declares(paragraph.provenance, "test", "compares like rows")
+    if is_papers and analysis.test.null not in ("flat", "given"):
+        departures.append("the test of this null hypothesis")
+    designs = {
+        "weights": data.weights or data.prevalence or data.person_time,
+        "clusters": data.cluster,
+        "strata": data.strata,
+        "missing values": data.n_imputations or data.n_missing_outcomes,
+        "censoring": data.censored,
+    }
+    departures += [f"the handling of {name}" for name, is_used in designs.items() if is_used]
+    if analysis.additive is not None or not data.needs_overlap:
+        departures.append("the estimate of one curve for everyone")
+    paragraph.add(*paragraph.guarantees)
+    if departures:
+        paragraph.add(
+            "The following are the software's own departures from published theory, and are "
+            f"calibrated only by simulation: {words.listed(list(dict.fromkeys(departures)))}."
+        )
 
 
 def _sections(paragraph: _Paragraph, analysis: Analysis, place: Place) -> None:

@@ -21,11 +21,13 @@ R = TypeVar("R")
 Trait = Literal[
     "in outcome units",  # an estimand: its numbers scale with the outcome, so `per` applies
     "needs no curve",  # an estimand: warnings about the curve's overlap do not concern it
+    "is a linear map",  # an estimand: its numbers come from `Regressions.debiased`
     "compares like rows",  # a test: it reads the nulls as the paper's test does
     "inverts a test",  # a band: it is the envelope of the curves that a test accepts
     "reports shape",  # a band: its `details` are those that `Band` describes
     "weights residuals",  # an estimator: it multiplies the residuals by the density ratio
     "only adds a correction",  # an estimator: it leaves a regression's own curve as it is
+    "adds log links",  # an ensemble: any member beyond those that it holds is one with a log link
     "is a ladder",  # a function class: a band uses only one of its members
     "examines the slope",  # a section: the analysis then gives the average slope too
 ]
@@ -156,6 +158,14 @@ class Component(Generic[T]):
         """What it provides to other components."""
         default = _OFFERED_BY_DEFAULT.get(self.kind, frozenset())
         return frozenset(getattr(self.value, "offers", default))
+
+
+def claim(component: Component[Any], name: Literal["guarantee", "departure"]) -> str:
+    """Its sentence on what is proved, or its phrase for what is only simulated; or else ""."""
+    given: object = component.call(getattr, component.value, name, "")
+    if not isinstance(given, str):
+        raise component.broke(f"has {name} = {given!r}. Give a string.")
+    return " ".join(given.split())
 
 
 def is_sentence(text: str) -> bool:

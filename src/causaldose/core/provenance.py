@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from causaldose.core.component import Component, Trait, is_sentence
+from causaldose.core.component import Component, Trait, claim, is_sentence
 from causaldose.core.sample import DataRecord
 from causaldose.errors import RecordedWarning, Subject, Topic
 
@@ -39,7 +39,8 @@ class Description:
 
     `text` is its phrase or sentence, or None if it has none. `notes` are the sentences of the
     components that it holds. `step` is "test" or "band" if it served one of those.
-    `declares` has its traits.
+    `declares` has its traits, and `parts` the labels of the components that it holds. `guarantees`
+    and `departures` are its own and theirs.
     """
 
     kind: str
@@ -49,11 +50,15 @@ class Description:
     notes: tuple[str, ...] = ()
     references: tuple[str, ...] = ()
     declares: tuple[str, ...] = ()
+    parts: tuple[str, ...] = ()
+    guarantees: tuple[str, ...] = ()
+    departures: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, component: Component[Any], step: str = "") -> "Description":
         """From its `methods_text`, and those of its parts."""
-        own, *parts = (part.methods_text for part in component.with_parts())
+        whole = list(component.with_parts())
+        own, *parts = (part.methods_text for part in whole)
         return cls(
             kind=component.kind,
             label=component.label,
@@ -62,6 +67,9 @@ class Description:
             notes=tuple(dict.fromkeys(x[0] for x in parts if x and is_sentence(x[0]))),
             references=tuple(dict.fromkeys(work for x in (own, *parts) for work in x[1:])),
             declares=component.declares,
+            parts=tuple(x.label for x in whole[1:]),
+            guarantees=tuple(filter(None, (claim(x, "guarantee") for x in whole))),
+            departures=tuple(filter(None, (claim(x, "departure") for x in whole))),
         )
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import attrs
 
 from causaldose.core import loading
-from causaldose.core.component import Component, describe
+from causaldose.core.component import Component, claim, describe
 from causaldose.core.hooks import KINDS, PROJECT, Kind
 from causaldose.core.loading import NAME, Entry, Plugin, Problem
 from causaldose.errors import CausalDoseError, OptionError, PluginError, suggest, warn
@@ -290,6 +290,7 @@ def _conforming(component: Component[Any]) -> Component[Any]:
                 f"follows the {component.kind} interface."
             )
     _ = component.methods_text, component.declares  # bad ones are refused before any fitting
+    _ = claim(component, "guarantee"), claim(component, "departure")
     return component
 
 

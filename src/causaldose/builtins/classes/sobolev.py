@@ -84,6 +84,12 @@ class Sobolev:
             bound = "chosen by cross-validation" if self.kappa == "cv" else f"of {self.kappa}"
         return f"a Sobolev class of functions of the dose, with a bound on roughness {bound}"
 
+    @property
+    def guarantee(self) -> str:
+        """For the methods paragraph."""
+        text = "The theorems of Hudson et al. (2024) do not cover their cross-validated class."
+        return text if self.kappa == "cv" else ""
+
     @kappa.validator
     def _check_kappa(self, field: Any, value: Any) -> None:
         if not callable(value):

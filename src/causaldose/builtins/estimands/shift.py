@@ -99,7 +99,9 @@ class Shift:
     -1
     """
 
-    declares: ClassVar[frozenset[str]] = frozenset({"in outcome units", "needs no curve"})
+    declares: ClassVar[frozenset[str]] = frozenset(
+        {"in outcome units", "needs no curve", "is a linear map"}
+    )
 
     function: Callable[[Floats, Floats], ArrayLike] | None = None
     add: Any = attrs.field(default=None, kw_only=True, converter=_numbers)

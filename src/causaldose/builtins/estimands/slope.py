@@ -45,9 +45,17 @@ class Slope:
     declares: ClassVar[frozenset[str]] = frozenset({"in outcome units", "needs no curve"})
 
     methods_text = (
-        "The average slope was the dose's coefficient in a partially linear model (Robinson 1988).",
+        "The average slope was the dose's coefficient in a partially linear model (Robinson 1988; "
+        "Chernozhukov et al. 2018).",
         "Robinson PM (1988). Root-N-consistent semiparametric regression. Econometrica "
         "56(4):931-954.",
+        "Chernozhukov V, Chetverikov D, Demirer M, et al. (2018). Double/debiased machine "
+        "learning for treatment and structural parameters. The Econometrics Journal 21(1):C1-C68.",
+    )
+    guarantee = (
+        "Chernozhukov et al. (2018, Theorem 4.1) prove that the slope's interval is valid in large "
+        "samples, if that model holds and the residuals are accurate, cross-fitted and not "
+        "corrected further."
     )
 
     def estimate(self, regressions: Regressions) -> Quantities:

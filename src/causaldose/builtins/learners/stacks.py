@@ -1,7 +1,7 @@
 """The Super Learners, for the outcome and for the exposure."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -47,16 +47,11 @@ class _Stack:
         """For the methods paragraph."""
         *first, last = (member.phrase for member in self.library)
         members = f"{', '.join(first)}, and {last}" if first else last
-        links = ", with log links too for skewed counts or costs," if self._log_linear() else ""
         return (
-            f"a Super Learner (van der Laan et al. 2007){links} that combined {members}",
+            f"a Super Learner (van der Laan et al. 2007) that combined {members}",
             "van der Laan MJ, Polley EC, Hubbard AE (2007). Super Learner. Statistical "
             "Applications in Genetics and Molecular Biology 6(1): Article 25.",
         )
-
-    def _log_linear(self) -> _Library:
-        """The members that can also enter with a log link, with it."""
-        return ()
 
 
 def _scores(library: _Library, losses: Floats, weights: Floats) -> tuple[LibraryScore, ...]:
@@ -119,6 +114,8 @@ class OutcomeStack(_Stack):
     2
     """
 
+    declares: ClassVar[frozenset[str]] = frozenset({"adds log links"})
+
     library: _Library = attrs.field(
         default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm"),
         converter=_outcome_library,
@@ -164,6 +161,7 @@ class OutcomeStack(_Stack):
         return self.library + self._log_linear() if is_plain and skewed else self.library
 
     def _log_linear(self) -> _Library:
+        """The members that can also enter with a log link, with it."""
         return tuple(
             attrs.evolve(x, value=attrs.evolve(x.value, link="log"), label=f"{x.label}, log link")
             for x in self.library

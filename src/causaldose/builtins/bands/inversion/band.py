@@ -76,6 +76,10 @@ class Inversion:
     declares: ClassVar[frozenset[str]] = frozenset({"reports shape", "inverts a test"})
 
     methods_text = "inverting the supremum test of Hudson et al. (2024)"
+    guarantee = (
+        "A band that inverts a valid test covers the centered curve in large samples, if the curve "
+        "is no rougher than a bound fixed in advance (Hudson et al. 2024, section 2.2)."
+    )
 
     def band(self, inquiry: Inquiry, target: Target) -> Envelope:
         """Invert the test."""

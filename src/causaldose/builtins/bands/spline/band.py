@@ -117,13 +117,15 @@ class SplineBand:
     rows_per_dose: int = attrs.field(default=5, validator=options.count(2))
     n_basis: int = attrs.field(default=20, validator=options.count(2, 200))
 
+    departure = "the band's limits"
+
     @property
     def methods_text(self) -> tuple[str, ...]:
         """For the methods paragraph."""
         sharp = " and for jumps" if self.feature_chance else ""
         return (
-            f"a smoothing spline (Wahba 1983), with limits that allow for its bias{sharp} by "
-            "averaging over models of the curve (Turek and Fletcher 2012)",
+            f"a smoothing spline, with limits that allow for its bias{sharp}, which build on the "
+            "prior of Wahba (1983) and the model averaging of Turek and Fletcher (2012)",
             'Wahba G (1983). Bayesian "confidence intervals" for the cross-validated smoothing '
             "spline. Journal of the Royal Statistical Society, Series B 45(1):133-150.",
             "Turek D, Fletcher D (2012). Model-averaged Wald confidence intervals. Computational "
