@@ -251,5 +251,5 @@ def test_missing_values_are_told_with_the_answer_and_below_the_plot():
     analysis = quick_fit(data, missing="adjust").analyze(**FEW)
     note = analysis.plot(Figure().add_subplot()).texts[-1].get_text()
     for text in (analysis.summary().split("\n\n")[0], note, analysis.to_frame().attrs["rows"]):
-        assert re.search(r"10 rows with no y\. Pooled over \d+ imputations", flowing(text))
+        assert re.search(r"10 rows with y missing\. Pooled over \d+ imputations", flowing(text))
     assert "of 190 rows" in flowing(analysis.summary())

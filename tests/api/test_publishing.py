@@ -164,7 +164,7 @@ def test_censoring_counts_events_seen_and_does_not_dilute_the_crude_value(measur
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"groups": [1e6]}, "No row is in the dose group that starts at 1000000"),
+        ({"groups": [1e6]}, "No row is in the dose group that starts at 1,000,000"),
         ({"groups": [-5, 0]}, "starts at -5"),
         ({"groups": 1}, "number of groups"),
         ({"groups": 2.5}, "a whole number of groups, or"),

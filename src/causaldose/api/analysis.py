@@ -48,7 +48,7 @@ BUILT_IN_PARTS: dict[str, tuple[type[Part], str]] = {
 class Analysis(Result):
     """A test, a band, the effect's size and the diagnostics, from `Fit.analyze` or `load_result`.
 
-    It holds none of the data's rows, so it stays small. Only the package builds one. Its frame is
+    Its file holds no row of the data, and is small. Only the package builds one. Its frame is
     the band's, and raises `EmptyBandError` if there is no band. Its tables for a paper are those of
     the curves, the dose groups, the plugins' sections and the estimands.
 

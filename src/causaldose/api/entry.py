@@ -268,6 +268,8 @@ def run_fit(
     }
     if roles.cluster is None and record.cluster is not None:
         settings["automatic_cluster"] = True
+    mending = [x.label for x in plan.adjustments if getattr(x.value, "mends_residuals", False)]
+    settings["adjustments_of_residuals"] = mending
     settings["adjustments_skipped"] = fitting.skipped
     settings["adjustment_details"] = dict(fitting.nuisances.details)
     provenance = extended(

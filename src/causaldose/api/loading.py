@@ -229,7 +229,7 @@ def _check_arrays(value: Any, data: DataRecord, where: str) -> None:
         need("imputations", (n,), 0, (data.n_imputations or 1) - 1)
         if value.n_imputations != (data.n_imputations or 1):
             raise Damaged(f"{where}.imputations")
-        need("rows", (n,), 0, data.n_input - 1)
+        need("rows", (n,), 0, (data.n_table_rows or data.n_input) - 1)
     elif isinstance(value, Nuisances):
         n, size = len(value.sample), value.grid.doses.size
         need("grid.doses", (size,))

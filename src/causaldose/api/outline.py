@@ -20,6 +20,7 @@ from causaldose.tables.text import plural
 
 if TYPE_CHECKING:
     from causaldose.api.analysis import Analysis
+    from causaldose.questions.band.result import Band
 
 
 _ONLY_THE_CURVE = (
@@ -36,7 +37,11 @@ def answer(analysis: Analysis) -> list[str]:
     test, slope, band = analysis.test, analysis.average_slope, analysis.band
     sizes = [estimate.slope_sentence(slope)] if slope else []
     if band is not None and not (slope and test.null in ("no-effect", "parallel")):
-        sizes.append(findings.of_curve(band))
+        # The extremes of a curve that may be flat are noise. Of two doses, none is picked.
+        is_quoted = _shows_an_effect(analysis, band) or len(band.dose) <= 2
+        sizes.append(
+            findings.of_curve(band) if is_quoted else effect_size.sentence(analysis.effect_size)
+        )
     if sizes and test.null == "parallel":
         sizes[0] = f"For all subgroups together: {sizes[0][0].lower()}{sizes[0][1:]}"
     sizes += [estimate.sentence(x) for x in analysis.estimates if isinstance(x.estimate, float)]
@@ -102,8 +107,16 @@ def method(analysis: Analysis) -> Block:
     details = {
         "test": analysis.test.details,
         "band": analysis.band.details if analysis.band else {},
+        "": {},
     }
     return context.of_method(analysis.provenance, details)
+
+
+def _shows_an_effect(analysis: Analysis, band: Band) -> bool:
+    """By the test, or where that is of another null, by the band or the effect's size."""
+    if analysis.test.null in ("flat", "no-effect"):
+        return rejects(analysis.test, band.level)
+    return bool(findings.turns(band)) or analysis.effect_size.lower > 0
 
 
 def _bands(analysis: Analysis) -> list[Block]:
@@ -149,8 +162,10 @@ def _disagreement(analysis: Analysis) -> Iterator[str]:
 def worries(analysis: Analysis) -> Iterator[str]:
     """A short sentence for each check that did not come out clean, and one on confounding."""
     data, found = analysis.provenance.data, analysis.diagnostics
-    share = 1 - data.n / data.n_input
-    if share >= _MANY_LEFT_OUT and data.subset is None:
+    # Those outside a subset were not lost from it.
+    lost = sum(x.n_rows for x in data.exclusions if data.subset is None or x.missing)
+    share = lost / (data.n + lost)
+    if share >= _MANY_LEFT_OUT:
         yield f"{share:.0%} of the rows were left out, and the answer describes only the rest."
     worst = max(found.balance, key=lambda x: abs(x.after), default=None)
     if worst is not None and round(abs(worst.after), 2) > tables.BALANCED:

@@ -22,7 +22,7 @@ _DECLARED: dict[tuple[str, str], list[Trait]] = {
     ("estimator", "one-step"): ["weights residuals", "only adds a correction"],
     ("estimator", "tmle"): ["weights residuals"],
     ("function-class", "adaptive"): ["is a ladder"],
-    ("estimand", "slope"): ["in outcome units", "needs no curve"],
+    ("estimand", "slope"): ["compares like rows", "in outcome units", "needs no curve"],
     ("estimand", "shift"): ["in outcome units", "needs no curve"],
 }
 _LEAST_SQUARES = re.compile(r"^(Least squares with only [a-z ]+ gives )(\S+)(?=\. )")

@@ -22,7 +22,7 @@ Trait = Literal[
     "in outcome units",  # an estimand: its numbers scale with the outcome, so `per` applies
     "needs no curve",  # an estimand: warnings about the curve's overlap do not concern it
     "is a linear map",  # an estimand: its numbers come from `Regressions.debiased`
-    "compares like rows",  # a test: it reads the nulls as the paper's test does
+    "compares like rows",  # a test: its nulls are the paper's; an estimand: it uses only residuals
     "inverts a test",  # a band: it is the envelope of the curves that a test accepts
     "reports shape",  # a band: its `details` are those that `Band` describes
     "weights residuals",  # an estimator: it multiplies the residuals by the density ratio

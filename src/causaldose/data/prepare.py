@@ -198,7 +198,7 @@ def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
         noun=response.noun,
         censored=bool(response.censored),
         is_risk=_is_risk(response, sample.outcome, event),
-        n_input=places.shape[1],
+        n_input=len(rows) + sum(x.n_rows for x in table.row_filter.exclusions),
         n=len(rows),
         exclusions=tuple(table.row_filter.exclusions),
         warnings=(),

@@ -179,7 +179,7 @@ def choose_rows(
     marks: list[tuple[Column, Values]] = []
     if counts := given.frequency_weights:
         marks.append((counts, counts.values))
-        row_filter.leave_out(counts.values == 0, f"zero in {counts}")
+        row_filter.kept &= counts.values != 0  # an empty cell is no one, so no one is left out
     sampling = Sampling.of(given, row_filter.kept.copy())
     if given.subset:
         inside = read_subset(given.subset)
@@ -274,7 +274,7 @@ def expanded(given: Selection) -> tuple[Selection, Ints | None]:
     """Each row as often as its frequency weight says, and where each came from in the table.
 
     Weighting would not do: a fold would then hold out all the events of a cell, and train on all
-    its other rows. A row whose count is 0 or missing stays once, to be left out and counted.
+    its other rows. A row whose count is 0 or missing stays once, for `choose_rows`.
     """
     if given.frequency_weights is None:
         return given, None

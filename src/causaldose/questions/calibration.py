@@ -120,7 +120,7 @@ class Calibration(Part):
         return [{name: x for name, x in fields_of(self).items() if name != "pvalues"}]
 
     def _blocks(self) -> list[Block]:
-        return context.around(self.provenance, _block(self))
+        return context.around(self.provenance, _block(self), details={"test": {}})
 
     def _tables(self) -> list[Captioned]:
         shown = _block(self)

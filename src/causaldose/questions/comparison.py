@@ -117,7 +117,7 @@ def of_method(tests: Sequence[TestResult], shared: Provenance) -> Block:
             methods = dict.fromkeys(row_of(test)["method"] for test in users)
             limited[key] = f"Only for {', '.join(methods)}, {key}: {shared.settings[key]}."
     settings = {key: value for key, value in shared.settings.items() if key not in limited}
-    common = context.of_method(attrs.evolve(shared, settings=settings))
+    common = context.of_method(attrs.evolve(shared, settings=settings), {"test": {}})
     return Block(common.title, [common.parts[0], *limited.values(), *common.parts[1:]])
 
 

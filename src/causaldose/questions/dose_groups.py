@@ -11,11 +11,12 @@ import numpy as np
 from causaldose.core.inquiry import TargetName
 from causaldose.core.interfaces import Plan
 from causaldose.core.provenance import Provenance
-from causaldose.core.sample import DataRecord, Sample
+from causaldose.core.sample import Bools, DataRecord, Sample
 from causaldose.errors import OptionError
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.numerics.doses import quantile_bins
 from causaldose.numerics.sobolev import FEW_LEVELS
+from causaldose.numerics.survival import aalen_johansen
 from causaldose.options import check_count, check_number
 from causaldose.questions.band.doses import roundest
 from causaldose.questions.band.result import ask_band
@@ -41,7 +42,7 @@ _POINTS = 20  # of a group's doses, at which its mean of the curve is taken
 
 @attrs.frozen(eq=False, kw_only=True)
 class DoseGroups(Part):
-    """The table of dose groups. With `is_corrected`, an outcome's model made the crude means."""
+    """The table of dose groups. With `is_corrected`, the crude means are not plain means."""
 
     columns: dict[str, tuple[Any, ...]] = attrs.field(repr=False)
     level: float
@@ -62,7 +63,7 @@ class DoseGroups(Part):
         return export.from_columns(self.columns)
 
     def _blocks(self) -> list[Block]:
-        return context.around(self.provenance, _block(self))
+        return context.around(self.provenance, _block(self), details={"band": {}})
 
     def _tables(self) -> list[Captioned]:
         note = " ".join([design.footnote(self.provenance.data), *self._warnings_in_brief()])
@@ -112,7 +113,7 @@ class DoseGroupsSection(BuiltInSection):
 
 def group_doses(fit: FitState, asked: BandQuestion, groups: Groups, seed: int) -> DoseGroups:
     """Group the rows, and average the band of the curve over each group's own doses."""
-    given, modelled, data = fit.record.given, fit.nuisances.sample, fit.provenance.data
+    given, data = fit.record.given, fit.provenance.data
     starts = group_starts(given.dose, groups, data)
     index = np.searchsorted(starts, given.dose, "right") - 1
     members = [index == k for k in range(len(starts))]
@@ -121,19 +122,13 @@ def group_doses(fit: FitState, asked: BandQuestion, groups: Groups, seed: int) -
     whole = attrs.evolve(asked, target="curve", reference=None, at=doses, span=1.0)
     band = ask_band(fit, whole, seed)
 
-    in_first_imputation = np.arange(len(given)) < len(given) // given.n_imputations
-    counted = [rows & in_first_imputation for rows in members]
     counts = {"n": np.ones(len(given), dtype=int), **_events(given, data)}
-    # An outcome's model corrects the values for censoring, but not for confounding.
-    values, weights = modelled.outcome, np.where(modelled.seen, modelled.weights, 0.0)
     columns: dict[str, Iterable[Any]] = {
         "group": _names(starts, given.dose, data),
         "low": [float(given.dose[rows].min()) for rows in members],
         "high": [float(given.dose[rows].max()) for rows in members],
-        **{name: [x[rows].sum().item() for rows in counted] for name, x in counts.items()},
-        "crude": [
-            float(mean(values[k], weights[k])) if weights[k].any() else None for k in members
-        ],
+        **{name: [_total(x[rows], given) for rows in members] for name, x in counts.items()},
+        "crude": [_crude(fit, rows) for rows in members],
         **{
             line: [float(shares @ getattr(band, line)[np.isin(doses, at)]) for at, shares in points]
             for line in ("estimate", "lower", "upper")
@@ -167,9 +162,10 @@ def group_starts(dose: Floats, groups: Groups, data: DataRecord) -> Floats:
     starts = np.union1d(cuts, levels[:1]) if cuts[0] >= levels[0] else cuts
     counts = np.bincount(np.searchsorted(starts, levels, "right") - 1, minlength=len(starts))
     if not counts.all():
+        empty = words.quoted_dose(data, starts[counts.argmin()])
         raise OptionError(
-            f"No row is in the dose group that starts at {starts[counts.argmin()]:.10g}. The doses "
-            f"run from {words.span(levels[0], levels[-1])}. Drop that cut."
+            f"No row is in the dose group that starts at {empty}. The doses run from "
+            f"{words.level_span(data.dose_levels, levels[0], levels[-1])}. Drop that cut."
         )
     return starts
 
@@ -230,6 +226,31 @@ def _points(dose: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return levels[chosen], counts / _POINTS
 
 
+def _total(counts: Floats, sample: Sample) -> float:
+    """The mean of the imputations' totals, so that each person counts once."""
+    total: float = counts.sum().item()
+    whole, rest = divmod(total, sample.n_imputations)
+    return total / sample.n_imputations if rest else whole
+
+
+def _crude(fit: FitState, rows: Bools) -> float | None:
+    """The mean outcome of these rows, or None if none has one. Only censoring is allowed for."""
+    given, modelled = fit.record.given, fit.nuisances.sample
+    if not modelled.seen[rows].any():
+        return None
+    # All rows with no event have one outcome: a risk of 0, or all the time up to the horizon.
+    free = np.unique(given.outcome[given.columns["event"] == 0]) if fit.data.censored else None
+    if free is not None and len(free) <= 1:
+        own, base = given.take(np.flatnonzero(rows)), free[0] if len(free) else 0.0
+        entry = own.columns.get("entry", np.zeros(len(own)))
+        chances = aalen_johansen(own.columns["time"], own.columns["event"] > 0, entry, own.weights)
+        value = base + chances @ (own.outcome - base)
+    else:
+        value = mean(modelled.outcome[rows], (modelled.weights * modelled.seen)[rows])
+    # A plugin's pseudo-outcomes may average to more or less than the outcome can be.
+    return float(np.clip(value, *given.bounds))
+
+
 def _events(sample: Sample, data: DataRecord) -> dict[str, Any]:
     """Each row's events and person-time, as far as the outcome has any."""
     if "person_time" in sample.columns:
@@ -261,6 +282,8 @@ def _block(found: DoseGroups) -> Block:
     )
     if weighted_by := design.weighted_by(data):
         meaning += f" Both are weighted by {weighted_by}, and the counts are not."
+    if data.imputation is not None:
+        meaning += " The counts are means over the imputations."
     unit = float(np.median(np.subtract(columns["upper"], columns["lower"])))
     means = (words.aligned(columns[x], unit) for x in ("estimate", "lower", "upper"))
     counts = {"n": "rows", "events": "events", "person_time": data.person_time}
@@ -283,6 +306,8 @@ def events(found: DoseGroups | None) -> str:
     """A sentence with the number of events, if they were counted."""
     if found is None or "events" not in found.columns:
         return ""
-    total = sum(found.columns["events"])
-    when = " by the horizon" if found.provenance.data.censored else ""
+    total, data = sum(found.columns["events"]), found.provenance.data
+    when = " by the horizon" if data.censored else ""
+    if data.imputation is not None:
+        total, when = round(total, 1), f"{when}, on average over the imputations"
     return f"There {'was 1 event' if total == 1 else f'were {total:,.10g} events'}{when}."

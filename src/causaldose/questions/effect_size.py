@@ -74,7 +74,7 @@ class EffectSize(Result):
         return [fields_of(self)]
 
     def _blocks(self) -> list[Block]:
-        return context.around(self.provenance, block(self))
+        return context.around(self.provenance, block(self), details={"": {}})
 
     def _tables(self) -> list[Captioned]:
         mean = words.mean_outcome(self.provenance.data)
@@ -148,15 +148,21 @@ def _length(square: float, along: Floats, noise: Floats, probability: float) -> 
     return float(np.quantile(np.where(noise < square, roots, 0.0), 1 - probability))
 
 
-def block(effect: EffectSize) -> Block:
+def sentence(effect: EffectSize) -> str:
     """The curve's standard deviation and its interval."""
+    return (
+        "Over the doses in the data, the curve of the "
+        f"{words.mean_outcome(effect.provenance.data)} has a standard deviation of "
+        f"{intervals.with_interval(effect, effect.upper)}. A flat curve has 0."
+    )
+
+
+def block(effect: EffectSize) -> Block:
+    """The same, and how to read it."""
     return Block(
         "How much does the curve vary?",
         [
-            "Over the doses in the data, the curve of the "
-            f"{words.mean_outcome(effect.provenance.data)} has a standard deviation of "
-            f"{intervals.with_interval(effect, effect.upper)}. A flat curve has 0. This is "
-            "estimated apart from the band, and what noise alone would give is taken off, so it "
-            "can be less than the plot suggests."
+            f"{sentence(effect)} This is estimated apart from the band, and what noise alone would "
+            "give is taken off, so it can be less than the plot suggests."
         ],
     )

@@ -14,7 +14,7 @@ from causaldose.core.registry import REGISTRY
 from causaldose.core.sample import DataRecord
 from causaldose.engine.estimates import Pooled, joined
 from causaldose.errors import held_back, reissue
-from causaldose.numerics.arrays import Floats, frozen_floats
+from causaldose.numerics.arrays import Floats, frozen_floats, mean
 from causaldose.questions.diagnostics import influence
 from causaldose.questions.grouping import ByLevel, GroupCounts, counts_of, group_name
 from causaldose.questions.state import FitState
@@ -83,6 +83,12 @@ class Estimate(Result):
         Each number's label; and for a curve, each one's place and the axis's label.
     notes, details : tuple, dict
         What the estimand reports. A shift gives `share_moved` and `share_held_at_edge`.
+    influence : numpy.ndarray or None
+        Each row's influence value times its weight, in the estimate's units: shape (n,), or (n, K)
+        for K numbers. The estimate's error is about their mean. The rows are those analyzed, in
+        the table's order, and each is repeated as its frequency weight says. With imputations a
+        first axis has one entry for each, whose mean is its estimate less the pooled one. No file
+        holds them, so after `load_result` this is None.
     provenance : Provenance
         The data, settings, versions and warnings behind the result.
 
@@ -93,6 +99,9 @@ class Estimate(Result):
     >>> fit = cd.fit(outcome=a + w + noise, exposure=a, covariates=w, rng=0)
     >>> shift = fit.shift(add=0.5)
     >>> shift.lower < 0.5 < shift.upper
+    True
+    >>> slope = fit.estimate("slope")
+    >>> bool(np.isclose(slope.influence.std() / np.sqrt(400), slope.std_error))
     True
     """
 
@@ -114,6 +123,7 @@ class Estimate(Result):
     axis: str = attrs.field(repr=False)
     notes: tuple[str, ...] = attrs.field(repr=False)
     details: dict[str, Any] = attrs.field(repr=False)
+    influence: Floats | None = attrs.field(default=None, repr=False, metadata={"saved": False})
     provenance: Provenance = attrs.field(repr=False)
     _wording: NoteTemplates | None = attrs.field(default=None, repr=False)
 
@@ -133,7 +143,9 @@ class Estimate(Result):
 
     def _blocks(self) -> list[Block]:
         needed = not declares(self.provenance, "estimand", "needs no curve", self.estimand)
-        return context.around(self.provenance, block(self), needs_curve=needed)
+        return context.around(
+            self.provenance, block(self), needs_curve=needed, estimand=self.estimand
+        )
 
     def _tables(self) -> list[Captioned]:
         data = self.provenance.data
@@ -288,6 +300,7 @@ def ask_estimate(fit: FitState, spec: object, level: float, by: object = None) -
             at=tuple(own.at),
             axis=own.axis,
             details=dict(own.details),
+            influence=_influence(found),
             provenance=record(settings),
         )
 
@@ -337,6 +350,18 @@ def ask_slope(fit: FitState, level: float) -> AverageSlope:
         **wording.fields(),
         provenance=record({"average_slope": True, "level": level}),
     )
+
+
+def _influence(found: Pooled) -> Floats:
+    """The values as `Estimate` describes them. The sample has its rows in an order of its own."""
+    sample, sets = found.sample, []
+    for copy in sample.dependence.copies:
+        rows = copy[np.argsort(sample.rows[copy], kind="stable")]
+        values, weights = found.scores.influence[rows], sample.weights[rows]
+        offset = mean(values, weights)  # of this imputation's estimate from the pooled one
+        weighted = offset + (values - offset) * (weights / weights.mean())[:, None]
+        sets.append(weighted[:, 0] if found.single else weighted)
+    return frozen_floats(sets if len(sets) > 1 else sets[0])
 
 
 def _wording(estimand: Component[Any], answer: Quantities) -> NoteTemplates:

@@ -151,7 +151,7 @@ class SectionResult(Part):
         return [self._single_values()]
 
     def _blocks(self) -> list[Block]:
-        return context.around(self.provenance, self._block())
+        return context.around(self.provenance, self._block(), details={"test": {}, "band": {}})
 
     def _addition(self, test: TestResult) -> Addition:
         sentence, *references = self.methods_text

@@ -85,7 +85,7 @@ class SubgroupBands(Result, ByLevel[Band]):
         return self.plot
 
     def _blocks(self) -> list[Block]:
-        return context.around(self.provenance, block(self))
+        return context.around(self.provenance, block(self), details={"band": {}})
 
     def _scaled(self, per: float) -> dict[str, Any]:
         return {"groups": tuple(attrs.evolve(x, band=shown_per(x.band, per)) for x in self.groups)}

@@ -309,7 +309,7 @@ def _rows_left_out(data: DataRecord, text: Wording) -> None:
 def _missing_outcomes(data: DataRecord, text: Wording) -> None:
     if data.n_missing_outcomes:
         rows = words.count(data.n_missing_outcomes, "row")
-        text.row_notes.append(f"Weighted to make up for {rows} with no {data.outcome}.")
+        text.row_notes.append(f"Weighted to make up for {rows} with {data.outcome} missing.")
         text.paper.append(
             f"The outcome was missing in {rows}, and the others were weighted by the inverse of "
             "their estimated chance of being observed."

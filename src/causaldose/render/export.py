@@ -77,9 +77,13 @@ def fields_of(value: Any) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """A copy made of dicts, lists, text and numbers. A result's provenance is left out."""
+    """A copy made of dicts, lists, text and numbers. A result's provenance is left out.
+
+    So is a field that is marked as not saved, such as one with a number for each row of the data.
+    """
     if attrs.has(type(value)):
-        value = fields_of(value)
+        unsaved = {x.alias for x in attrs.fields(type(value)) if not x.metadata.get("saved", True)}
+        value = {name: x for name, x in fields_of(value).items() if name not in unsaved}
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):

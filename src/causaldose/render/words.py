@@ -13,6 +13,8 @@ from causaldose.options import check_number
 from causaldose.tables.text import option, quote
 
 INFINITY = "infinity"  # a word, since not every terminal has the sign
+# A number of so few digits was typed, and not computed. A dose may be as long as a date and time.
+_SHORT, _SHORT_DOSE = 6, 12
 _LEAST_P = 0.0001  # a formula's smaller p-values are not to be trusted digit for digit
 
 
@@ -23,6 +25,14 @@ def number(value: float, digits: int = 3) -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e9:
         return f"{value:,.0f}"
     return f"{value + 0.0:.{digits}g}"
+
+
+def as_typed(value: float, digits: int, most: int) -> str:
+    """The number in full if that takes at most `most` digits, and else rounded to `digits`."""
+    for more in range(digits, most + 1):
+        if math.isclose(float(f"{value:.{more}g}"), value, rel_tol=1e-15):
+            return number(value, more)
+    return number(value, digits)
 
 
 def aligned(values: Sequence[float], unit: float) -> list[str]:
@@ -61,7 +71,7 @@ def count(n: int, noun: str) -> str:
 def span(low: float, high: float) -> str:
     """A range, or its one value, with enough digits to tell its ends apart."""
     if low == high:
-        return number(low, 4)
+        return as_typed(low, 4, _SHORT)
     digits = next((d for d in range(3, 17) if number(low, d) != number(high, d)), 17)
     return f"{number(low, digits)} to {number(high, digits)}"
 
@@ -149,8 +159,7 @@ def quoting(phrase: str, values: Mapping[str, object]) -> str:
 def cell(value: object) -> str:
     """A value on its own: a short number in full, any other to three digits, None as nothing."""
     if isinstance(value, float):
-        is_short = float(f"{value:.4g}") == value and not value.is_integer()  # such as 12.25
-        return number(value, 4 if is_short else 3)
+        return as_typed(value, 3, _SHORT)
     if type(value) is int:
         return f"{value:,}"
     return "" if value is None else str(value)
@@ -172,13 +181,13 @@ def measured_per(data: DataRecord, per: float) -> DataRecord:
 
 
 def dose(data: DataRecord, value: float, digits: int = 6) -> str:
-    """A dose's label, or else its number."""
+    """A dose's label, or else its number. Only a computed one is rounded, to `digits`."""
     return _label_or_number(data.dose_levels, value, digits)
 
 
 def quoted_dose(data: DataRecord, value: float, digits: int = 6) -> str:
     """A dose within a sentence, where a label needs quotes unless it only spells the number."""
-    plain, label = number(value, digits), _label(data.dose_levels, value)
+    plain, label = as_typed(value, digits, _SHORT_DOSE), _label(data.dose_levels, value)
     return plain if label is None or label == plain else _quoted(label)
 
 
@@ -217,7 +226,7 @@ def _label(levels: Sequence[Level], value: float) -> str | None:
 
 def _label_or_number(levels: Sequence[Level], value: float, digits: int) -> str:
     label = _label(levels, value)
-    return number(value, digits) if label is None else label
+    return as_typed(value, digits, _SHORT_DOSE) if label is None else label
 
 
 def _quoted(label: str) -> str:

@@ -42,7 +42,9 @@ class Slope:
     2
     """
 
-    declares: ClassVar[frozenset[str]] = frozenset({"in outcome units", "needs no curve"})
+    declares: ClassVar[frozenset[str]] = frozenset(
+        {"in outcome units", "needs no curve", "compares like rows"}
+    )
 
     methods_text = (
         "The average slope was the dose's coefficient in a partially linear model (Robinson 1988; "

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import attrs
 import numpy as np
 
-from causaldose.core.provenance import Provenance, declares
+from causaldose.core.provenance import Provenance, declares, described
 from causaldose.options import check_number
 from causaldose.questions.section import Addition, Part
 from causaldose.questions.test import TestResult
@@ -191,10 +191,11 @@ class Sensitivity(Bias, Part):
         return export.to_frame(rows, self.provenance.data, names)
 
     def _blocks(self) -> list[Block]:
-        needed = self.target == "contrast"
+        needed, label = self.target == "contrast", None
         if self.target == "estimand":
             needed = not declares(self.provenance, "estimand", "needs no curve")
-        return context.around(self.provenance, _block(self), needs_curve=needed)
+            label = described(self.provenance, "estimand")[0].label
+        return context.around(self.provenance, _block(self), needs_curve=needed, estimand=label)
 
     def _tables(self) -> list[Captioned]:
         return [_robustness_table(self), *super()._tables()]
