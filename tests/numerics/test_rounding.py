@@ -42,3 +42,8 @@ def test_measurements_keep_every_digit():
     drawn = np.random.default_rng(0).normal(size=200)
     for values in (drawn, drawn.astype(np.float32), 1e9 + drawn / 100, 1e-30 * drawn):
         np.testing.assert_array_equal(as_written(values), values)
+
+
+def test_long_identifiers_stay_apart():
+    households = np.array([1e11 + 0.1, 1e11 + 0.2, 2e11 + 0.1])
+    np.testing.assert_array_equal(as_written(households), households)

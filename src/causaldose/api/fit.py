@@ -377,7 +377,7 @@ class Fit:
         Parameters
         ----------
         estimand
-            A name, a name with arguments such as "shift(add=-5)", or an object.
+            A name, a name with arguments such as "shift(add=-5)", an object, or a shift's function.
         level
             The confidence level.
         by
@@ -410,9 +410,11 @@ class Fit:
         ----------
         function
             `f(dose, covariates)`, which returns each row's new dose. The covariates are a float
-            array, in the order given, with categories as indicator columns.
+            array, in the order given, with categories as indicator columns. The rows are those of
+            `rows()`, in the table's order.
         add, multiply, at_most, at_least
-            A number, or a list for a curve of shifts with simultaneous limits.
+            A number, or a list for a curve of shifts with simultaneous limits. A limit may be an
+            ordered dose's label.
         level, by, n_jobs, progress
             As for `estimate`.
 

@@ -14,7 +14,7 @@ import numpy as np
 from causaldose.api.analysis import BUILT_IN_PARTS, Analysis, keyed
 from causaldose.api.archive import Builder, Damaged, Unreadable, format_version, unpack
 from causaldose.api.fit import Fit
-from causaldose.api.upgrades import Document, upgrade_provenance, upgrade_result
+from causaldose.api.upgrades import Document, upgrade_fit, upgrade_result
 from causaldose.core.hooks import PROJECT
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.provenance import Provenance, merged
@@ -90,7 +90,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     """
     file = expanded(path)
     with _loading(path, "fit", kinds.FIT):
-        fit: FitState = unpack(FitState, file, lambda x: upgrade_provenance(x["provenance"]))
+        fit: FitState = unpack(FitState, file, upgrade_fit)
         _check_fit(fit)
     return Fit(_under_this_version(fit))
 
@@ -223,6 +223,8 @@ def _check_arrays(value: Any, data: DataRecord, where: str) -> None:
         need("observed", (n,), 0, 1)
         if any(x.shape != (n,) or not np.isfinite(x).all() for x in value.columns.values()):
             raise Damaged(f"{where}.columns")
+        if any(x.values.shape != (n,) for x in value.absorbed):
+            raise Damaged(f"{where}.absorbed")
         need("strata", (n,), 0, n - 1)
         need("second_clusters", (n,), 0, n - 1)
         need("stratum_sizes", (n,), 1, data.n_input)

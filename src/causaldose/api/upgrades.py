@@ -50,6 +50,13 @@ def upgrade_result(content: Document) -> None:
             _add_wording(found)
 
 
+def upgrade_fit(content: Document) -> None:
+    """Complete a saved fit."""
+    upgrade_provenance(content["provenance"])
+    levels = content["provenance"]["data"].get("dose_levels", [])
+    content["record"]["nuisances"]["sample"].setdefault("dose_levels", levels)
+
+
 def upgrade_provenance(provenance: Document, unnamed: Document | None = None) -> None:
     """Complete a saved fit's or analysis's provenance. `unnamed` has settings that it may lack."""
     warnings, settings = provenance["warnings"], provenance["settings"]

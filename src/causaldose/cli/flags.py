@@ -11,6 +11,7 @@ import typer
 from causaldose.core.hypothesis import NULLS
 from causaldose.errors import OptionError
 from causaldose.options import check_choice
+from causaldose.tables.text import to_number
 
 
 def flag(metavar: str, description: str, *names: str) -> Any:
@@ -101,14 +102,14 @@ def shift(text: str) -> str:
     """The estimand that --shift stands for."""
     name, _, listed = text.partition("=")
     rule = name.strip().replace("-", "_")
-    try:
-        numbers = [float(x) for x in listed.split(",")]
-    except ValueError:
-        numbers = []
-    if not (rule.isidentifier() and numbers):
+    items = [x.strip() for x in listed.split(",")]
+    numbers = [to_number(x) for x in items]
+    takes_labels = rule in ("at_most", "at_least") and all(items)
+    if not rule.isidentifier() or (None in numbers and not takes_labels):
         raise OptionError(
             f"--shift takes a rule and its values, as in 'add=-5' or 'at_most=10,20'. Got {text!r}."
         )
-    value = ", ".join(f"{x:.15g}" for x in numbers)
+    pairs = zip(items, numbers, strict=True)
+    value = ", ".join(repr(label) if x is None else f"{x:.15g}" for label, x in pairs)
     value = f"[{value}]" if len(numbers) > 1 else value
     return f"causaldose:shift({rule}={value})"

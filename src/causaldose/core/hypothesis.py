@@ -120,10 +120,18 @@ def design_of(sample: Sample, pseudo_outcome: Floats, null: Null, seed: int) -> 
 def _evaluate(curve: Callable[[Floats], ArrayLike], dose: Floats) -> Floats:
     advice = "It must take an array of doses and return one finite number for each."
     try:
-        values = np.broadcast_to(np.asarray(curve(dose.copy()), dtype=float), dose.shape)
+        values, backward = (
+            np.broadcast_to(np.asarray(curve(x.copy()), dtype=float), dose.shape)
+            for x in (dose, dose[::-1])
+        )
     except Exception as error:
         raise OptionError(f"The null curve failed: {error}. {advice}") from error
     finite = np.isfinite(values)
     if not finite.all():
         raise OptionError(f"The null curve is not finite at dose {dose[~finite][0]:g}. {advice}")
+    if not np.allclose(values, backward[::-1], atol=1e-6 * np.ptp(values)):
+        raise OptionError(
+            "The null curve depends on the order of the rows, which is not that of your table. "
+            "Compute it from its argument alone, and not from a column."
+        )
     return values

@@ -20,6 +20,7 @@ from causaldose.limits import MAX_BAND_DOSES, MAX_GRID_CELLS
 from causaldose.numerics.arrays import Floats, Ints, frozen_floats
 from causaldose.numerics.doses import DoseScale
 from causaldose.numerics.least_squares import whitening
+from causaldose.numerics.rounding import snapped
 from causaldose.numerics.seeds import stream
 from causaldose.numerics.sobolev import FEW_LEVELS
 from causaldose.options import check_number
@@ -71,17 +72,18 @@ def checked_target(
     span: float = 1.0,
 ) -> Target:
     """Check the user's doses against the observed doses, or choose the default ones."""
+    levels = np.unique(observed)
     if reference is not None:
-        reference = check_number("reference", reference)
+        reference = float(snapped(check_number("reference", reference), levels))
         _checked_doses("reference", reference, observed.min(), observed.max(), _OBSERVED)
     low = float(np.quantile(observed, (1 - span) / 2, method="lower"))
     high = float(np.quantile(observed, (1 + span) / 2, method="higher"))
     if at is not None:
         doses = _checked_doses("at", at, low, high, _OBSERVED if span == 1 else _SPANNED)
+        doses = snapped(doses, levels) if len(levels) <= FEW_LEVELS else doses
     else:
-        doses = np.unique(observed)
-        many = len(doses) > FEW_LEVELS and not every_dose
-        doses = doses[(low <= doses) & (doses <= high)]
+        many = len(levels) > FEW_LEVELS and not every_dose
+        doses = levels[(low <= levels) & (levels <= high)]
         if many and low < high:
             doses = DoseScale.evening(doses).evenly_spaced(_DEFAULT_DOSES)
     return Target(
@@ -349,8 +351,8 @@ def _checked_doses(option: str, doses: ArrayLike, low: float, high: float, advic
         raise OptionError(f"{option} must be a dose or a list of doses, not {doses!r}.") from None
     if values.ndim != 1 or not 1 <= len(values) <= MAX_BAND_DOSES:
         raise OptionError(f"{option} must be a flat list of 1 to {MAX_BAND_DOSES:,} doses.")
-    slack = 1e-9 * (high - low)
-    outside = ~((values >= low - slack) & (values <= high + slack))
+    values = snapped(values, [low, high])
+    outside = ~((values >= low) & (values <= high))
     if outside.any():
         raise OptionError(
             f"{option} has the dose {values[outside][0]:.10g}, outside "

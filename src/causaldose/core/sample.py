@@ -37,6 +37,34 @@ def _frozen_columns(columns: Mapping[str, ArrayLike]) -> Mapping[str, Floats]:
     return {name: frozen_floats(values) for name, values in columns.items()}
 
 
+@attrs.frozen(kw_only=True)
+class Level:
+    """An observed value, as the number that was analyzed and the label that is shown."""
+
+    value: float
+    label: str
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Absorbed:
+    """A covariate that the user listed, and that a fixed effect took the place of.
+
+    Attributes
+    ----------
+    place
+        How many columns of `Sample.covariates` come before it.
+    names
+        Those of the columns that it would have had.
+    values
+        Each row's number, shape (n,). For categories, which of those columns is 1, or -1 for none.
+    """
+
+    place: int
+    names: tuple[str, ...]
+    values: Floats
+    is_categorical: bool
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class Sample:
     """Finite, read-only arrays with one entry a row, in the user's units.
@@ -87,6 +115,11 @@ class Sample:
     auxiliary
         Whether `outcome` holds other values, such as the dose, that the outcome learner is lent to
         predict. What the user told the learner about the outcome does not apply then.
+    dose_levels
+        The observed doses, each with its `value` and its `label`, where they have labels.
+    absorbed, whole
+        What a user's rule must see besides: the covariates that became fixed effects; and, for a
+        refit to some rows or columns, the fit's own sample with these rows' places in it.
 
     Examples
     --------
@@ -122,6 +155,11 @@ class Sample:
     second_clusters: Ints | None = attrs.field(default=None, converter=optional(frozen_ints))
     stratum_sizes: Ints | None = attrs.field(default=None, converter=optional(frozen_ints))
     auxiliary: bool = False
+    dose_levels: tuple[Level, ...] = ()
+    absorbed: tuple[Absorbed, ...] = attrs.field(default=(), repr=False)
+    whole: "tuple[Sample, Ints] | None" = attrs.field(
+        default=None, repr=False, metadata={"saved": False}
+    )
 
     @weights.default
     def _equal_weights(self) -> Floats:
@@ -219,7 +257,14 @@ class Sample:
             stratum_sizes=None if self.stratum_sizes is None else self.stratum_sizes[index],
             rows=self.rows[index],
             columns={name: values[index] for name, values in self.columns.items()},
+            absorbed=tuple(attrs.evolve(x, values=x.values[index]) for x in self.absorbed),
+            whole=self.whole and (self.whole[0], self.whole[1][index]),
         )
+
+
+def for_refit(sample: Sample) -> Sample:
+    """The sample, which now remembers itself as the `whole` when rows or columns are taken away."""
+    return attrs.evolve(sample, whole=sample.whole or (sample, np.arange(len(sample))))
 
 
 def described_rows(sample: Sample) -> Bools:
@@ -275,14 +320,6 @@ class Imputed:
 
     name: str
     n_rows: int
-
-
-@attrs.frozen(kw_only=True)
-class Level:
-    """An observed value, as the number that was analyzed and the label that is shown."""
-
-    value: float
-    label: str
 
 
 @attrs.frozen(kw_only=True)

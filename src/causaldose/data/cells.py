@@ -246,6 +246,11 @@ def to_numbers(column: Column, role: str) -> Column:
             f"The outcome {column} has the labels {listing(present)}, and it is not evident which "
             "is the event. Recode it as 1 for the event and 0 otherwise, or as yes and no."
         )
+    if role == "outcome" and texts == present and len(present) > 2:
+        raise DataError(
+            f"The outcome {column} has the labels {listing(present, 6)}, but must be numeric or "
+            "have two labels. Correct any that are misspelled, or recode it as numbers."
+        )
     if role == "exposure" and texts == present:
         raise DataError(
             f"The exposure {column} has the labels {listing(present, 6)}, in no known order. "

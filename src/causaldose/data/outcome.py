@@ -46,6 +46,7 @@ class OutcomeColumn:
     _is_first: bool
     _kept: Mask
     _parsed: dict[str, Column]  # by role, the outcome's columns that have been read as numbers
+    _labelled: list[Column]  # those that have been read as labels
 
     def __str__(self) -> str:
         return str(self._column)
@@ -57,7 +58,7 @@ class OutcomeColumn:
 
     @property
     def kept(self) -> Mask:
-        """The rows that nothing else has left out so far. Judge the values by these alone."""
+        """The rows that nothing else has left out so far. Refuse bad values in these alone."""
         return self._kept.copy()
 
     @property
@@ -76,7 +77,9 @@ class OutcomeColumn:
     def counts(self) -> Floats:
         """Like `numbers`, but two labels, such as "alive" and "dead", become 0 and 1."""
         counts = self.numbers()
-        seen = self._kept & ~np.isnan(counts)
+        seen = ~np.isnan(counts)
+        if len(np.unique(counts[seen])) > 2:  # further codes may be only in rows left out
+            seen &= self._kept
         if seen.any() and np.ptp(counts[seen]) > 0:
             coded, event = find_event(self._parsed[self._role], counts[seen])
             if event.is_coded:
@@ -94,6 +97,7 @@ class OutcomeColumn:
         """Each cell as text, under the file's label for it if it has one; None if missing."""
         levels = to_covariate(attrs.evolve(self._column, categorical=True))
         assert isinstance(levels, Levels)
+        self._labelled.append(self._column)
         names: list[str | None] = [*levels.labels, None]
         return [names[code] for code in levels.codes]
 
@@ -112,8 +116,8 @@ class Reading:
     ----------
     main
         The first column, as numbers with their labels if it was read so.
-    numeric
-        The other columns that were read as numbers.
+    numeric, labelled
+        The other columns that were read as numbers, and all that were read as labels.
     further
         Each of `response.columns`, with the user's column that it comes from.
     modelled
@@ -123,6 +127,7 @@ class Reading:
     response: Response
     main: Column
     numeric: list[Column]
+    labelled: list[Column]
     further: list[tuple[Column, Floats]]
     modelled: bool
 
@@ -173,7 +178,8 @@ def read_outcome(outcome: Component[Any], columns: Mapping[str, Column], kept: M
     """Call `read`, and check what it returns."""
     first = next(iter(columns))
     parsed: dict[str, Column] = {}
-    given = {k: OutcomeColumn(x, k, k == first, kept, parsed) for k, x in columns.items()}
+    labelled: list[Column] = []
+    given = {k: OutcomeColumn(x, k, k == first, kept, parsed, labelled) for k, x in columns.items()}
     found = outcome.call(outcome.value.read, given)
     if not isinstance(found, Response) or found.family not in get_args(Family):
         raise outcome.broke(f"must return Response(values=...), of a family in {get_args(Family)}.")
@@ -204,4 +210,4 @@ def read_outcome(outcome: Component[Any], columns: Mapping[str, Column], kept: M
         raise outcome.broke("must say what the mean of its values is: Response(measure=...).")
     further = [(columns.get(name, main), values) for name, values in found.columns.items()]
     numeric = [parsed[role] for role in columns if role in parsed and role != first]
-    return Reading(found, main, numeric, further, has_own_model(outcome))
+    return Reading(found, main, numeric, labelled, further, has_own_model(outcome))

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from causaldose.core.answers import Response
-from causaldose.core.sample import DataRecord, Imputed, Sample
+from causaldose.core.sample import Absorbed, DataRecord, Imputed, Sample
 from causaldose.data import cells
 from causaldose.data.case_control import with_prevalence
 from causaldose.data.cells import Event, Levels, Values, at_rows, gaps
@@ -174,6 +174,8 @@ def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
         outcome_name=given.outcome.name,
         dose_name=given.exposure.name,
         covariate_names=names,
+        dose_levels=cells.observed_levels(given.exposure, dose[stacked]),
+        absorbed=tuple(_absorbed(given.listed, used, stacked)),
     )
     plain = event.label is None and response.measure is None
     record = DataRecord(
@@ -191,7 +193,7 @@ def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
         event=event.label,
         non_event=event.other,
         outcome_values=event.values,
-        dose_levels=cells.observed_levels(given.exposure, sample.dose),
+        dose_levels=sample.dose_levels,
         outcome_levels=cells.observed_levels(given.outcome, sample.outcome) if plain else (),
         codings=(*cells.codings(with_outcome if plain else numeric, kept), *response.notes),
         measure=response.measure,
@@ -325,13 +327,36 @@ def _encoded_names(covariates: Mapping[Column, Values], n_rows: int) -> tuple[st
             f"{limit:,}. Use fewer covariates or merge rare levels; "
             f"{list(covariates)[np.argmax(widths)]} makes {max(widths)}."
         )
-    names = []
-    for column, values in covariates.items():
-        if isinstance(values, Levels):
-            names += [f"{column.name}={values.labels[code]}" for code in _indicated(values)]
-        else:
-            names.append(column.name)
-    return tuple(names)
+    return tuple(name for column, values in covariates.items() for name in _names(column, values))
+
+
+def _names(column: Column, values: Values) -> tuple[str, ...]:
+    """The names of one covariate's columns."""
+    if isinstance(values, Levels):
+        return tuple(f"{column.name}={values.labels[code]}" for code in _indicated(values))
+    return (column.name,)
+
+
+def _absorbed(
+    listed: Sequence[Column], used: Mapping[Column, Values], rows: Ints
+) -> Iterator[Absorbed]:
+    """The listed covariates that have no columns in the matrix, at `rows`."""
+    place = 0
+    for column in listed:
+        if column in used:
+            place += len(_names(column, used[column]))
+            continue
+        try:
+            values = at_rows(cells.to_covariate(column), rows)
+        except DataError:  # a fixed effect's labels may mix numbers and text
+            values = cells.to_levels(column).take(rows)
+        codes = values.codes - _indicated(values).start if isinstance(values, Levels) else values
+        yield Absorbed(
+            place=place,
+            names=_names(column, values),
+            values=codes.astype(float),
+            is_categorical=isinstance(values, Levels),
+        )
 
 
 def _encoded_widths(covariates: Sequence[Values]) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """The columns' roles: as the user gave them, and as columns out of a frame or separate arrays."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -12,7 +12,7 @@ from causaldose.errors import DataError
 from causaldose.limits import MAX_COLUMNS
 from causaldose.tables.column import Column, is_frame, to_array, to_column
 from causaldose.tables.imputations import ID_NAMES, NUMBER_NAMES, refuse_wide
-from causaldose.tables.text import find, option, quote
+from causaldose.tables.text import find, listing, matches, option, quote
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -57,7 +57,7 @@ class Selection:
     outcome: Column
     outcome_columns: dict[str, Column]  # by the outcome's own roles; the first is `outcome`
     exposure: Column
-    covariates: tuple[Column, ...]
+    listed: tuple[Column, ...]  # as covariates, though some may be fixed effects too
     fixed_effects: tuple[Column, ...]
     weights: Column | None = None
     frequency_weights: Column | None = None
@@ -68,6 +68,11 @@ class Selection:
     subset: Column | None = None
     ids: Column | None = None  # which rows of the imputations are copies of each other
     unpooled: Column | None = None  # what seems to number imputations, where none were declared
+
+    @property
+    def covariates(self) -> list[Column]:
+        """Those listed that are not fixed effects."""
+        return [x for x in self.listed if not any(_same(x, other) for other in self.fixed_effects)]
 
     def names(self) -> dict[str, Any]:
         """The name of each optional column, or None, under its field of `DataRecord`."""
@@ -113,10 +118,10 @@ def select(data: Any, roles: Roles, outcome_roles: Mapping[str, Any]) -> Selecti
 
     covariates = _several(table, roles.covariates, n_rows, "covariate")
     factors = _several(table, roles.fixed_effects, n_rows, "fixed effect")
-    for position in _categorical_positions(roles.categorical, [*covariates, *factors]):
+    unlisted = [x for x in factors if all(x.name != other.name for other in covariates)]
+    for position in _categorical_positions(roles.categorical, [*covariates, *unlisted]):
         if position < len(covariates):
             covariates[position] = attrs.evolve(covariates[position], categorical=True)
-    covariates = [column for column in covariates if not any(_same(column, x) for x in factors)]
 
     single = [outcome, exposure, *others.values(), *optional.values()]
     index = _shared_index([*single, *covariates, *factors])
@@ -124,7 +129,7 @@ def select(data: Any, roles: Roles, outcome_roles: Mapping[str, Any]) -> Selecti
         outcome=outcome,
         outcome_columns={first: outcome, **others},
         exposure=exposure,
-        covariates=tuple(covariates),
+        listed=tuple(covariates),
         fixed_effects=tuple(factors),
         **optional,
     ).map(lambda column: attrs.evolve(column, index=index))
@@ -197,7 +202,22 @@ class _Table:
         """The column that `value` names or holds. Values with no name get `name`, or the role's."""
         if value is None:
             raise DataError(f"The {role} is None. Give a column's name or its values.")
-        return self.named(value, role) if _is_name(value) else to_column(value, name or role)
+        if _is_name(value):
+            return self.named(value, role)
+        if self._lists_names(value):
+            raise DataError(
+                f"The {role.replace('_', ' ')} must be one column, but is given as a list of "
+                f"names: {listing(value)}. Give a single name, and fit again for any other."
+            )
+        return to_column(value, name or role)
+
+    def _lists_names(self, value: Any) -> bool:
+        """Whether these are columns' names and not one column's cells, which would repeat."""
+        if not isinstance(value, Collection) or is_frame(value) or getattr(value, "ndim", 1) != 1:
+            return False
+        if not 0 < len(value) <= 2 * len(self.names) or not all(isinstance(x, str) for x in value):
+            return False
+        return 2 * sum(bool(matches(x, self.names)) for x in set(value)) >= len(value)
 
     def named(self, key: Any, role: str) -> Column:
         """The table's column of this name, up to case and spacing."""
@@ -274,7 +294,7 @@ def _matrix_columns(matrix: Any, stem: str) -> list[Column]:
     if hasattr(matrix, "toarray"):
         raise DataError("The covariates are a sparse matrix. Pass covariates.toarray() instead.")
     array = to_array(matrix)
-    return [Column(f"{stem}{j}", array[:, j]) for j in range(array.shape[1])]
+    return [to_column(array[:, j], f"{stem}{j}") for j in range(array.shape[1])]
 
 
 def _check_count(n_covariates: int) -> None:

@@ -25,8 +25,9 @@ from causaldose.data.roles import Selection
 from causaldose.data.survey import Sampling, read_subset
 from causaldose.errors import DataError, OptionError
 from causaldose.numerics.arrays import Floats, Ints
+from causaldose.numerics.rounding import snapped
 from causaldose.tables.column import Column, Mask
-from causaldose.tables.text import listing, option
+from causaldose.tables.text import listing, option, quote
 
 _LARGEST = 1e150  # the square of a larger number overflows
 
@@ -78,10 +79,13 @@ class RowFilter:
         if not self.kept.any():
             raise DataError(f"The subset {column} is true in no row. Mark the rows to analyze.")
 
-    def restrict(self, column: Column, dose: Floats, low: float, high: float) -> None:
-        """Leave out doses outside the range."""
-        self.leave_out(dose < low, f"{column} below {low:.12g}")
-        self.leave_out(dose > high, f"{column} above {high:.12g}")
+    def restrict(self, column: Column, low: float, high: float) -> Mask:
+        """Leave out the doses outside the range, and return their rows."""
+        dose = snapped(column.values, [low, high])
+        for rows, side, end in ((dose < low, "below", low), (dose > high, "above", high)):
+            shown = quote(column.labels[end]) if end in column.labels else f"{end:.12g}"
+            self.leave_out(rows, f"{column} {side} {shown}")
+        return (dose < low) | (dose > high)
 
     def weigh(self, column: Column, weights: Floats) -> None:
         """Leave out zero weights and refuse negative ones."""
@@ -185,7 +189,7 @@ def choose_rows(
         inside = read_subset(given.subset)
         marks.append((given.subset, inside))
         row_filter.keep(given.subset, inside)
-    row_filter.restrict(exposure, dose, *bounds)
+    outside = row_filter.restrict(exposure, *bounds)
     weights: Floats = np.broadcast_to(1.0, n_input)
     if weighted:
         weights = weighted.values
@@ -204,7 +208,7 @@ def choose_rows(
     copies.check(measured, design)
     copies.require_alike(
         exposure,
-        (dose < bounds[0]) | (dose > bounds[1]),
+        outside,
         f"is within {option('exposure_range')} in some imputations only. Restrict the rows "
         "before imputing.",
     )
@@ -240,7 +244,7 @@ def choose_rows(
     notes = [
         *review_dropped(compared, dropped, row_filter.kept, sampling.groups, advice),
         *review_unpooled(given.unpooled),
-        *review_group_labels([x for x in labelled if x], row_filter.kept),
+        *review_group_labels([*filter(None, labelled), *reading.labelled], row_filter.kept),
     ]
 
     _leave_out_singletons(factors, row_filter)
@@ -281,12 +285,13 @@ def expanded(given: Selection) -> tuple[Selection, Ints | None]:
     import pandas as pd
 
     column = to_numbers(given.frequency_weights, "frequency weights")
-    counts = column.values
+    counts = snapped(column.values, np.rint(column.values))
+    column = attrs.evolve(column, values=counts)
     bad = (counts < 0) | (counts > np.floor(counts))
     if bad.any():
         raise DataError(
             f"The frequency weights {column} must be whole numbers from 0, but are "
-            f"{counts[bad][0]:g} in {column.places(bad)}. Give sampling weights as "
+            f"{counts[bad][0]:.12g} in {column.places(bad)}. Give sampling weights as "
             f"{option('weights')}."
         )
     copies = given.copies()

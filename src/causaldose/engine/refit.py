@@ -6,14 +6,6 @@ mean over the stacked rows is Rubin's pooled estimate. `Sample.dependence` gives
 References
 ----------
 Rubin (1987), "Multiple Imputation for Nonresponse in Surveys".
-
-Fitting each imputed data set on its own, and stacking the results as one set of nuisances.
-
-A mean over the stacked rows is Rubin's pooled estimate. `Sample.dependence` gives its variance.
-
-References
-----------
-Rubin (1987), "Multiple Imputation for Nonresponse in Surveys".
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +18,7 @@ from causaldose.core.component import RATIO_GRID, Component, check_designs
 from causaldose.core.interfaces import Plan, Split
 from causaldose.core.models import fit_folds
 from causaldose.core.nuisances import Nuisances
-from causaldose.core.sample import Sample
+from causaldose.core.sample import Sample, for_refit
 from causaldose.engine.additive import AdditiveStore
 from causaldose.engine.crossfit import average_scores, make_grid
 from causaldose.engine.fixed_effects import FixedEffectsStore
@@ -57,7 +49,7 @@ def stores_of(sample: Sample, plan: Plan, seed: int, run: Runner) -> tuple[Curve
 
 def part_of(sample: Sample, rows: Ints) -> Sample:
     """The sample at these rows, ready to be fitted on its own. It keeps the whole design."""
-    own = attrs.evolve(sample, stratum_sizes=sample.dependence.stratum_sizes).take(rows)
+    own = attrs.evolve(for_refit(sample), stratum_sizes=sample.dependence.stratum_sizes).take(rows)
     if own.seen.all():
         own = attrs.evolve(own, observed=None)
     if own.fixed_effects is None:

@@ -54,10 +54,12 @@ def as_written(values: Floats) -> Floats:
         if _decimals(values[:_GLANCE], digits) is None:
             continue
         decimals = _decimals(values, digits)
+        if decimals is None:
+            continue
+        if np.array_equal(values, decimals, equal_nan=True):
+            break
         # A column far from 0 may vary in its last digits only.
-        if decimals is not None and np.array_equal(
-            snapped(values, decimals), decimals, equal_nan=True
-        ):
+        if np.array_equal(snapped(values, decimals), decimals, equal_nan=True):
             return decimals
     return values
 
@@ -67,7 +69,7 @@ def _decimals(values: Floats, digits: int) -> Floats | None:
     exact = values.astype(float)
     with np.errstate(all="ignore"):  # zeros, gaps and infinities come through unchanged
         places = np.clip(digits - 1 - np.floor(np.log10(np.abs(exact))), 0, _EXACT_POWER)
-        decimals: Floats = np.rint(exact * 10**places) / 10**places
+        decimals: Floats = np.where(places > 0, np.rint(exact * 10**places) / 10**places, exact)
         is_stored = decimals.astype(np.float32) == exact
         is_computed = np.isclose(decimals, exact, rtol=_NOISE, atol=0, equal_nan=True)
     return decimals if (is_stored | is_computed).all() else None

@@ -15,6 +15,7 @@ from causaldose.core.sample import Bools, DataRecord, Sample
 from causaldose.errors import OptionError
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.numerics.doses import quantile_bins
+from causaldose.numerics.rounding import snapped
 from causaldose.numerics.sobolev import FEW_LEVELS
 from causaldose.numerics.survival import aalen_johansen
 from causaldose.options import check_count, check_number
@@ -159,6 +160,7 @@ def group_starts(dose: Floats, groups: Groups, data: DataRecord) -> Floats:
             f"which a new one starts, not {groups!r}."
         )
     cuts = np.unique([check_number("A cut", dose_named("dose-groups", x, data)) for x in groups])
+    cuts = np.unique(np.minimum(cuts, snapped(cuts, levels)))  # a dose at a cut starts its group
     starts = np.union1d(cuts, levels[:1]) if cuts[0] >= levels[0] else cuts
     counts = np.bincount(np.searchsorted(starts, levels, "right") - 1, minlength=len(starts))
     if not counts.all():

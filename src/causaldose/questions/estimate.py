@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from causaldose.builtins.estimands.shift import Shift
 from causaldose.core.answers import Quantities
 from causaldose.core.component import Component
 from causaldose.core.provenance import Provenance, declares, objects_among
@@ -270,6 +271,8 @@ class AverageSlope(Result):
 
 def as_estimand(spec: object) -> tuple[Component[Any], list[str]]:
     """The component, and the argument to list among the objects if no text can stand for it."""
+    if callable(spec) and not isinstance(spec, type) and not hasattr(spec, "estimate"):
+        spec = Shift(spec)  # a rule, f(dose, covariates)
     spelled = REGISTRY.spelled("estimand", spec)
     return REGISTRY.resolve("estimand", spelled), objects_among(estimands=spelled)
 

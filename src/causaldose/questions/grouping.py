@@ -274,4 +274,5 @@ def _has_shared_dose(groups: list[Group], sample: Sample) -> list[np.ndarray]:
 def _its_doses(group: Group, sample: Sample) -> str:
     """The opening of a sentence on a subgroup's doses."""
     dose = sample.dose[group.rows]
-    return f"The subgroup {quote(group.name)} has doses from {words.span(dose.min(), dose.max())}"
+    span = words.level_span(sample.dose_levels, dose.min(), dose.max(), quote)
+    return f"The subgroup {quote(group.name)} has doses from {span}"

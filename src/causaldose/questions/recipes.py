@@ -153,6 +153,11 @@ def chosen_max_ratio(recipe: str, max_ratio: object, adjustments: object) -> Max
 
 def _scheme(folds: object) -> Component[FoldScheme]:
     """The scheme that was named, or the one that a number of folds stands for."""
+    if hasattr(folds, "get_n_splits"):
+        raise OptionError(
+            "A scikit-learn splitter would not see the rows in your table's order. Give a number "
+            "of folds, with cluster= to keep groups whole, or a scheme that uses `sample.rows`."
+        )
     if not isinstance(folds, Number):
         return resolve("folds", folds)
     count = check_count("folds", folds)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from causaldose.errors import DataError
+from causaldose.numerics.rounding import as_written
 from causaldose.tables.labels import Labels, category_labels, number_labels, variable_label
 from causaldose.tables.text import plural, quote
 
@@ -97,7 +98,10 @@ def to_column(values: Any, name: str) -> Column:
             f"{quote(name)} must be one column, with one value a row, but has shape {array.shape}."
         )
     title = variable_label(series) if getattr(index, "name", None) == FILE_ROW else None
-    return Column(name, array, index, categorical, *_labels_and_order(series, array), title=title)
+    labels, order = _labels_and_order(series, array)
+    if array.dtype.kind == "f" and not (labels or order):  # those know the codes as stored
+        array = as_written(array)
+    return Column(name, array, index, categorical, labels, order, title)
 
 
 def to_array(values: Any) -> NDArray[Any]:

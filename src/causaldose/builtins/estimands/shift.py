@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from causaldose.builtins.estimands.rule import by_function
 from causaldose.plugin import (
     Floats,
     OptionError,
@@ -16,12 +17,14 @@ from causaldose.plugin import (
     Sample,
     mean,
     options,
+    snapped,
     warn,
 )
 
 _MOST_VALUES = 200  # more than a plot can show
 _MANY_HELD = 0.05  # of the rows; from here the answer is visibly that of a smaller shift
 _FEW_DOSES = 12  # up to this many, the doses are levels with nothing observed between them
+_LEAST_MOVE = 1e-12  # of a dose. A user may mean a far smaller shift than `snapped` would keep.
 
 
 class _Rule(NamedTuple):
@@ -30,13 +33,16 @@ class _Rule(NamedTuple):
     move: Callable[[Floats, Floats], Floats]
     phrase: str  # with the value, or with "each value" for a curve
     axis: str
+    takes_dose: bool = False  # and not an amount
 
 
 _RULES = {
     "add": _Rule(np.add, "everyone's {{dose}} were {}", "Added to {dose}"),
     "multiply": _Rule(np.multiply, "everyone's {{dose}} were multiplied by {}", "Factor on {dose}"),
-    "at_most": _Rule(np.minimum, "no one's {{dose}} were above {}", "Greatest {dose} allowed"),
-    "at_least": _Rule(np.maximum, "no one's {{dose}} were below {}", "Least {dose} allowed"),
+    "at_most": _Rule(
+        np.minimum, "no one's {{dose}} were above {}", "Greatest {dose} allowed", True
+    ),
+    "at_least": _Rule(np.maximum, "no one's {{dose}} were below {}", "Least {dose} allowed", True),
 }
 
 
@@ -46,14 +52,23 @@ def _number(value: object) -> float:
     return int(number) if number.is_integer() and abs(number) < 1e15 else number
 
 
-def _numbers(value: Any) -> Any:
-    """A rule's value, checked: None, a number, or a tuple of numbers."""
+def _dose(value: object) -> float | str:
+    """A number, or a label that only the data can check. Those of pandas.cut are intervals."""
+    return str(value) if isinstance(value, str) or hasattr(value, "closed") else _number(value)
+
+
+def _doses(value: Any) -> Any:
+    return _numbers(value, _dose)
+
+
+def _numbers(value: Any, check: Callable[[object], float | str] = _number) -> Any:
+    """A rule's value, checked: None, one value, or a tuple of them."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if value is None:
         return None
     if isinstance(value, str) or not isinstance(value, Iterable):
-        return _number(value)
-    values = tuple(map(_number, value))
+        return check(value)
+    values = tuple(map(check, value))
     if not 1 <= len(values) <= _MOST_VALUES:
         raise OptionError(f"A list of shifts takes 1 to {_MOST_VALUES}, not {len(values):,}.")
     return values
@@ -68,9 +83,10 @@ class Shift:
     Parameters
     ----------
     function
-        `f(dose, covariates)`: n doses and an n x q float array, giving the n new doses.
+        `f(dose, covariates)`: n doses and an n x q float array, giving the n new doses. It gets
+        the rows analyzed, in the order of the user's table.
     add, multiply, at_most, at_least
-        A number, or a list for a curve of shifts.
+        A number, or a list for a curve of shifts. A limit may be an ordered dose's label.
 
     Notes
     -----
@@ -106,8 +122,8 @@ class Shift:
     function: Callable[[Floats, Floats], ArrayLike] | None = None
     add: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
     multiply: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
-    at_most: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
-    at_least: Any = attrs.field(default=None, kw_only=True, converter=_numbers)
+    at_most: Any = attrs.field(default=None, kw_only=True, converter=_doses)
+    at_least: Any = attrs.field(default=None, kw_only=True, converter=_doses)
 
     methods_text = (
         "Shifts were modified treatment policies (Haneuse and Rotnitzky 2013), with shifted "
@@ -133,10 +149,14 @@ class Shift:
         """Move the doses, hold them within those observed, and debias the change."""
         sample = regressions.sample
         wanted, words = self._moved(sample)
+        wanted = _without_rounding(wanted, sample.dose)
         moved = wanted.clip(sample.dose.min(), sample.dose.max())
-        held = _share(np.abs(moved - wanted) > 1e-9 * np.ptp(sample.dose), sample)
+        held = _share(moved != wanted, sample)
         changed = _share(moved != sample.dose[:, None], sample)
         notes = _review(sample, wanted, moved, held)
+        if labels := _labels(sample):
+            scores = ", ".join(f"{x:g} for {label}" for x, label in labels.items())
+            notes.append(f"The shift moves the scores of {{dose}}, which are {scores}.")
         if len(changed) == 1:
             notes.insert(0, f"That changes the dose of {_percent(changed[0])} of the sample.")
         details = {"share_held_at_edge": held, "share_moved": changed}
@@ -151,47 +171,63 @@ class Shift:
         start = "the change in the {mean} if "
         if self.function is not None:
             words = {"description": start + "each {dose} were moved by the given function"}
-            return _by_function(self.function, sample)[:, None], words
+            return by_function(self.function, sample)[:, None], words
         name = next(name for name in _RULES if getattr(self, name) is not None)
         rule, values = _RULES[name], getattr(self, name)
-        wanted = rule.move(sample.dose[:, None], np.atleast_1d(values))
+        given = values if isinstance(values, tuple) else (values,)
+        numbers = [_score(name, x, sample) for x in given]
+        amounts = snapped(numbers, sample.dose) if rule.takes_dose else np.array(numbers)
+        wanted = rule.move(sample.dose[:, None], amounts)
+        labels = _labels(sample) if rule.takes_dose else {}
+        shown = [labels.get(x, f"{x:.10g}") for x in numbers]
         if not isinstance(values, tuple):
-            amount = f"{values:g}"
+            amount = shown[0]
             if name == "add":
                 amount = f"{'lowered' if values < 0 else 'raised'} by {abs(values):g}"
             return wanted, {"description": start + rule.phrase.format(amount)}
         amount = "changed by each value" if name == "add" else "each value"
         return wanted, {
             "description": start + rule.phrase.format(amount),
-            "names": [f"{name}={x:.10g}" for x in values],
-            "at": values,
+            "names": [f"{name}={x}" for x in shown],
+            "at": numbers,
             "axis": rule.axis,
         }
 
 
-def _by_function(function: Callable[[Floats, Floats], ArrayLike], sample: Sample) -> Floats:
-    """The new doses that the user's function gives, checked."""
-    advice = (
-        "It must take the doses and the covariates' array, whose columns are "
-        f"{list(sample.covariate_names[:20])}, and return one finite dose for each row."
-    )
-    try:
-        found = function(sample.dose.copy(), sample.covariates.copy())
-        moved = np.broadcast_to(np.asarray(found, dtype=float), sample.dose.shape)
-    except Exception as error:
-        raise OptionError(f"The shift's function failed: {error}. {advice}") from error
-    if not np.isfinite(moved).all():
-        raise OptionError(f"The shift's function returned NaN or infinity. {advice}")
-    return moved
+def _without_rounding(wanted: Floats, dose: Floats) -> Floats:
+    """The new doses, which rounding alone must not move, or take off a level or past an end."""
+    levels, own = np.unique(dose), dose[:, None]
+    wanted = np.where(np.isclose(wanted, own, rtol=_LEAST_MOVE, atol=0), own, wanted)
+    return snapped(wanted, levels if len(levels) <= _FEW_DOSES else levels[[0, -1]])
+
+
+def _labels(sample: Sample) -> dict[float, str]:
+    """The doses' labels, quoted, unless all of them only spell their numbers."""
+    if all(x.label == f"{x.value:g}" for x in sample.dose_levels):
+        return {}
+    return {x.value: repr(x.label) for x in sample.dose_levels}
+
+
+def _score(name: str, value: float | str, sample: Sample) -> float:
+    """The number that a rule's value stands for."""
+    if not isinstance(value, str):
+        return value
+    found = [x.value for x in sample.dose_levels if x.label.casefold() == value.strip().casefold()]
+    if len(found) != 1:
+        labels = ", ".join(repr(x.label) for x in sample.dose_levels[:_FEW_DOSES]) or "none"
+        raise OptionError(
+            f"A shift's {name} must be a number or the label of one dose, not {value!r}. The "
+            f"labels of {sample.dose_name!r} are: {labels}."
+        )
+    return found[0]
 
 
 def _review(sample: Sample, wanted: Floats, moved: Floats, held: Floats) -> list[str]:
     """Warn of new doses that were never observed, and return a note on any that were held."""
     levels = np.unique(sample.dose)
-    low, high, name = levels[0], levels[-1], repr(sample.dose_name)
+    low, name, labels = levels[0], repr(sample.dose_name), _labels(sample)
     if len(levels) <= _FEW_DOSES:
-        gap = np.min([np.abs(moved - level) for level in levels], axis=0)
-        between = _share(gap > 1e-9 * (high - low), sample).max()
+        between = _share(~np.isin(moved, levels), sample).max()
         if between > _MANY_HELD:
             warn(
                 f"The shift moves {between:.0%} of the sample to values of {name} that no one has. "
@@ -202,9 +238,10 @@ def _review(sample: Sample, wanted: Floats, moved: Floats, held: Floats) -> list
     if not held.any():
         return []
     most = "up to " if len(held) > 1 else ""
+    span = " to ".join(labels.get(end, f"{end:.6g}") for end in levels[[0, -1]])
     note = (
         f"The shift would take {most}{_percent(held.max())} of the sample outside the observed "
-        f"doses, {low:.6g} to {high:.6g}, so their dose is held at that edge."
+        f"doses, {span}, so their dose is held at that edge."
     )
     # No one can have less than none, so holding a dose at 0 is what the user meant.
     outside = (wanted > moved) | ((wanted < moved) & (low != 0))

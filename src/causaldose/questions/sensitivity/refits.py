@@ -15,12 +15,13 @@ from causaldose.core.answers import Modelled
 from causaldose.core.component import Component
 from causaldose.core.interfaces import Plan
 from causaldose.core.nuisances import Nuisances, Scores
-from causaldose.core.sample import DataRecord, Sample
+from causaldose.core.sample import DataRecord, Sample, for_refit
 from causaldose.engine.estimates import BiasTerms, Pooled, run_estimand
 from causaldose.engine.refit import refit, stores_of
 from causaldose.engine.regressions import Regressions
 from causaldose.errors import OptionError, recorded_warnings, warn
 from causaldose.numerics.arrays import Floats, center, cross_moment, mean
+from causaldose.numerics.rounding import snapped
 from causaldose.numerics.threads import Runner
 from causaldose.options import check_number
 from causaldose.questions import choices
@@ -263,6 +264,7 @@ def _doses(pair: Any, sample: Sample, data: DataRecord) -> tuple[float, float] |
     doses = [
         check_number("Each dose of contrast", choices.dose_named("contrast", x, data)) for x in pair
     ]
+    doses = snapped(doses, sample.dose).tolist()
     low, high = float(sample.dose.min()), float(sample.dose.max())
     if doses[0] == doses[1] or min(doses) < low or max(doses) > high:
         raise OptionError(
@@ -302,7 +304,7 @@ def _strongest(sample: Sample, data: DataRecord, count: int) -> list[str]:
 def _without(sample: Sample, columns: list[int]) -> Sample:
     names = tuple(x for j, x in enumerate(sample.covariate_names) if j not in columns)
     covariates = np.delete(sample.covariates, columns, axis=1)
-    return attrs.evolve(sample, covariates=covariates, covariate_names=names)
+    return attrs.evolve(for_refit(sample), covariates=covariates, covariate_names=names)
 
 
 def _contrast(fit: FitState, doses: tuple[float, float]) -> tuple[BiasTerms, Floats]:

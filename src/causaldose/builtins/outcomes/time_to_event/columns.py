@@ -7,53 +7,86 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from causaldose.builtins.outcomes.time_to_event.hazards import COMPETING, EVENT, NO_EVENT
-from causaldose.plugin import DataError, Floats, OutcomeColumn
+from causaldose.plugin import DataError, Floats, OutcomeColumn, snapped, warn
 
 Code = str | float
 _CENSORED = re.compile(r"(right.)?cens(or|ored|oring)?|alive|no event|event.free", re.IGNORECASE)
 # Among several labels, these may mean censoring too, and must not be taken to compete unasked.
 _LOST = re.compile(r"lost|ltfu|withdr|drop|migrat|moved|cens|unknown|end of", re.IGNORECASE)
+# Words of a column's name that say its 1 is no event. "uncensored" and "not censored" do not.
+_FLAG = re.compile(
+    r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?"
+    r"(?:cnsr|cens(?:or|ored|oring)?|alive|surviv(?:ed|or)|event.?free|no.?event)(?:fl|flag)?(?![a-z])",
+    re.IGNORECASE,
+)
+_PLAIN = re.compile(
+    r"\d|t(rue)?|y(es)?", re.IGNORECASE
+)  # unlike "dead", these leave it to the name
 _MOST_LISTED = 8
+_FEWEST_UNTIMED = 5  # rows of one status; fewer can all lack a time by chance
+_TIED_DIGITS = 12  # of the times as given; the rest is what subtracting them leaves
 
 
 def read_status(
     column: OutcomeColumn, cause: Sequence[Code] | None, censored: Sequence[Code] | None
 ) -> tuple[Floats, str]:
-    """Each row's status, or NaN; and a sentence that says how the codes were read."""
+    """Each row's status, or NaN; and a sentence that says how the codes were read.
+
+    The whole column decides what a code means, so that it means the same in every subset.
+    """
     cells = column.labels()
     places: dict[str | None, int] = {}
     index = np.array([places.setdefault(cell, len(places)) for cell in cells], dtype=np.intp)
-    present = set(index[column.kept].tolist())
-    rows = {x: index == k for x, k in places.items() if x is not None and k in present}
-    if not rows:
+    firsts, kept = np.unique(index, return_index=True)[1], set(index[column.kept].tolist())
+    labels = sorted(x for x in places if x is not None)
+    present = [x for x in labels if places[x] in kept]
+    if not present:
         raise DataError(f"{column} is missing in every row. Give the column that marks events.")
-    if len(rows) > 100:
+    if len(present) > 100:
         raise DataError(
-            f"{column} has {len(rows):,} different values. The event must be a column of a few "
+            f"{column} has {len(present):,} different values. The event must be a column of a few "
             "codes, such as 0 and 1. Were the time and the event swapped?"
         )
-    codes = _Codes(column, {label: int(rows[label].argmax()) for label in sorted(rows)})
+    if len(labels) == 1 and censored != ():
+        column.refuse(
+            index != places[labels[0]],
+            f"has only {_listed(labels)}, and is blank",
+            "If a blank means no event, fill in 0. If no row is censored, give censored=[].",
+        )
+    codes = _Codes(column, {label: int(firsts[places[label]]) for label in labels})
     chosen = None if cause is None else codes.find(cause, "cause")
-    lost = codes.usual_censored(chosen) if censored is None else codes.find(censored, "censored")
+    if censored is None:
+        lost = codes.usual_censored(chosen, present)
+    else:
+        lost = codes.find(censored, "censored")
     if chosen is None:
-        chosen = [x for x in codes.labels if x not in lost]
+        chosen = [x for x in labels if x not in lost]
+        _review_events(column, [x for x in chosen if x in present])
     elif both := [x for x in chosen if x in lost]:
         raise DataError(
             f"{_listed(both)} in {column} is both the cause and the mark of censoring. Give the "
             "event's code as cause=, and that of no event as censored=."
         )
-    others = [x for x in codes.labels if x not in chosen and x not in lost]
-    status, parts = np.full(len(cells), np.nan), []
-    for labels, code, meaning in (
+    others = [x for x in labels if x not in chosen and x not in lost]
+    status, parts = np.full(len(places), np.nan), []
+    for own, code, meaning in (
         (chosen, EVENT, "the event"),
         (others, COMPETING, "a competing event"),
         (lost, NO_EVENT, "censoring"),
     ):
-        for label in labels:
-            status[rows[label]] = code
-        if labels:
-            parts.append(f"{_listed(labels, 'or')} is {meaning}")
-    return status, f"In the variable {column}, {' and '.join(parts)}."
+        status[[places[label] for label in own]] = code
+        if shown := [x for x in own if x in present]:
+            parts.append(f"{_listed(shown, 'or')} is {meaning}")
+    return status[index], f"In the variable {column}, {' and '.join(parts)}."
+
+
+def _review_events(column: OutcomeColumn, events: Sequence[str]) -> None:
+    """Warn of labels that count as the event only because the user did not name them."""
+    if doubtful := [x for x in events if _LOST.search(x) or _CENSORED.fullmatch(x)]:
+        warn(
+            f"In {column}, {_listed(doubtful, 'or')} counts as the event. If it means that "
+            "follow-up ended without one, add it to censored=. Otherwise name the events as cause=."
+        )
 
 
 class _Codes:
@@ -81,32 +114,51 @@ class _Codes:
             found += own
         return list(dict.fromkeys(found))
 
-    def usual_censored(self, cause: list[str] | None) -> list[str]:
-        """The labels of censoring, where custom leaves no doubt."""
-        named = [x for x in self.labels if _CENSORED.fullmatch(x)]
-        zero = [x for x, number in self.numbers.items() if number == 0]
-        values = set(self.numbers.values())
-        if len(self.labels) > 2:
-            doubtful = [x for x in self.labels if _LOST.search(x) and x not in (cause or ())]
+    def usual_censored(self, cause: list[str] | None, present: list[str]) -> list[str]:
+        """The labels of censoring, where custom leaves no doubt. The rows kept have `present`."""
+        labels = self.labels
+        # Beside a mark of censoring, a code that no row kept has, such as 9, raises no doubt.
+        marked = any(_CENSORED.fullmatch(x) or self.numbers.get(x) == 0 for x in present)
+        if marked and len(present) > 1:
+            labels = present
+        named = [x for x in labels if _CENSORED.fullmatch(x)]
+        zero = [x for x in labels if self.numbers.get(x) == 0]
+        values = {self.numbers.get(x) for x in labels}
+        if len(labels) > 2:
+            doubtful = [x for x in labels if _LOST.search(x) and x not in (cause or ())]
             if cause is not None and (named or zero) and len({*named, *zero, *doubtful}) == 1:
                 return named or zero
         elif named:
             return named
         elif values == {1}:
             return []
-        elif cause is not None or len(self.labels) == 1:
+        elif cause is not None or len(labels) == 1:
             if zero:
                 return zero
         elif values in ({0, 1}, {1, 2}):  # `counts` heeds labels, such as 1 = Yes and 2 = No
-            return [self.labels[self.column.counts()[self._rows].argmin()]]
+            counts = dict(zip(self.labels, self.column.counts()[self._rows], strict=True))
+            none, event = sorted(labels, key=counts.__getitem__)
+            self._review_name(event, none)
+            return [none]
         raise DataError(
             f"{self.column} has {_listed(self.labels)}, and it is not clear what each stands for. "
             "Give the codes that mean no event as censored=, or censored=[] if there are none. "
             "Every other code is then the event, unless cause= picks some, and the rest compete."
         )
 
+    def _review_name(self, event: str, none: str) -> None:
+        """Tables use a name such as "cens" both ways, so only the user can tell."""
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.column.name)
+        if _FLAG.search(words) and _PLAIN.fullmatch(event):
+            warn(
+                f"In {self.column}, {_listed([event])} is read as the event, but the column's "
+                "name suggests that it marks censoring. That would swap events and censoring. "
+                f"Say which code means no event: censored={_listed([event])} if so, or else "
+                f"censored={_listed([none])}."
+            )
 
-def read_times(columns: Mapping[str, OutcomeColumn]) -> dict[str, Floats]:
+
+def read_times(columns: Mapping[str, OutcomeColumn], horizon: float) -> dict[str, Floats]:
     """The time of leaving, and any of entry, counted from each row's start."""
     time, start = columns["time"], columns.get("start")
     if start is not None and start.kind != time.kind:
@@ -116,7 +168,6 @@ def read_times(columns: Mapping[str, OutcomeColumn]) -> dict[str, Floats]:
         )
     if start is None and time.kind == "dates":
         raise DataError(f"{time} holds dates. Name the dates on which the clock starts, as start=.")
-    origin = 0.0 if start is None else start.days()
     times = {}
     for role in (x for x in ("time", "entry") if x in columns):
         column = columns[role]
@@ -127,7 +178,7 @@ def read_times(columns: Mapping[str, OutcomeColumn]) -> dict[str, Floats]:
             )
         days = column.days()
         column.refuse(np.isinf(days), "is infinite", "Give the last time at which a row was seen.")
-        times[role] = days - origin
+        times[role] = snapped(days, [horizon]) if start is None else _since(start, days, horizon)
     time.refuse(
         times["time"] < 0,
         "is negative" if start is None else f"is before {start}",
@@ -145,6 +196,34 @@ def read_times(columns: Mapping[str, OutcomeColumn]) -> dict[str, Floats]:
             "from the entry.",
         )
     return times
+
+
+def _since(start: OutcomeColumn, days: Floats, horizon: float) -> Floats:
+    """The times from the start. Those that differ only by rounding are tied."""
+    origin = start.days()
+    size = float(np.abs(origin).max(initial=horizon, where=np.isfinite(origin)))
+    elapsed = np.round(days - origin, _TIED_DIGITS - int(np.ceil(np.log10(size))))
+    if start.kind != "values":  # dates are never held in single precision
+        return snapped(elapsed, [horizon])
+    return snapped(elapsed, np.append(np.rint(elapsed), horizon), size=size)
+
+
+def check_timed(column: OutcomeColumn, time: Floats, status: Floats) -> None:
+    """Refuse a time that only some kinds of rows have. Dropping the others would bias the risk."""
+    kinds = {NO_EVENT: "without an event", EVENT: "with the event", COMPETING: "of other events"}
+    for code, kind in kinds.items():
+        own = column.kept & (status == code)
+        others = column.kept & ~own & ~np.isnan(status)
+        # A time of 0 in every censored row stands for a blank.
+        is_filled = code == NO_EVENT and not np.nan_to_num(time[own]).any()
+        lacking = own if is_filled else own & np.isnan(time)
+        are_most = lacking.sum() >= max(_FEWEST_UNTIMED, own.sum() / 2)
+        if are_most and 10 * np.isnan(time[others]).sum() < others.sum():
+            raise DataError(
+                f"{column} gives no follow-up time for {lacking.sum():,} of the {own.sum():,} rows "
+                f"{kind}, though other rows have one. Leaving them out would bias the risk. Give "
+                "every row the time of its event or, if it was censored, of its last follow-up."
+            )
 
 
 def _kind(column: OutcomeColumn) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from causaldose.builtins.outcomes.time_to_event.columns import read_status, read_times
+from causaldose.builtins.outcomes.time_to_event.columns import check_timed, read_status, read_times
 from causaldose.builtins.outcomes.time_to_event.follow_up import follow_up, risk_over_time
 from causaldose.builtins.outcomes.time_to_event.hazards import (
     COMPETING,
@@ -170,8 +170,10 @@ class TimeToEvent:
     def read(self, columns: Mapping[str, OutcomeColumn]) -> Response:
         """Until the model corrects it, a censored row counts as free of events."""
         status, coding = read_status(columns["event"], self.cause, self.censored)
-        times = read_times(columns)
-        time, is_risk, competes = times["time"], self.measure == "risk", (status == COMPETING).any()
+        times = read_times(columns, self.horizon)
+        time, is_risk = times["time"], self.measure == "risk"
+        check_timed(columns["time"], time, status)
+        competes = (status[columns["event"].kept] == COMPETING).any()
         if competes and not is_risk:
             raise OptionError(
                 "A restricted mean is the time free of any event, so no event can compete. Drop "
