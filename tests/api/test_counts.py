@@ -69,6 +69,13 @@ def test_the_share_lost_from_a_subset_is_of_the_subset():
     assert next(outline.worries(analysis)).startswith("25% of the rows were left out")
 
 
+def test_a_subgroup_says_which_counts_are_not_its_own():
+    data = table(300).assign(person=lambda x: x.index // 5, w2=lambda x: x.person % 2)
+    fit = quick_fit(data, strata="w2", cluster="person")
+    text = flowing(fit.estimate("slope", by="w2")[1].summary())
+    assert all(x in text for x in ("150 of 300", "30 clusters", "strata are for all subgroups"))
+
+
 def test_a_missing_outcome_is_not_worded_as_its_absence(people):
     data = people.assign(y=people.y.mask(people.index < 7)).rename(columns={"y": "diabetes"})
     text = flowing(quick_fit(data, missing="adjust").average_slope().summary())

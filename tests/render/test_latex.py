@@ -112,6 +112,12 @@ def test_every_character_compiles(compiled):
     compiled("\\par\n".join(lines))
 
 
+def test_no_row_of_a_long_table_runs_off_the_page(compiled):
+    long = TextTable(["name"], [[f"row{k}x"] for k in range(100)])
+    text = compiled(markup.latex([markup.Captioned("Long", long, "A note.")]))
+    assert all(name in text for (name,) in long.rows)
+
+
 def test_a_script_without_a_font_warns_and_the_advice_works(compiled):
     with pytest.warns(cd.CausalDoseWarning, match="no font for '压'.*keepscripts"):
         tables = everywhere("压")

@@ -31,7 +31,7 @@ from causaldose.numerics.arrays import Ints
 from causaldose.numerics.threads import Runner, progress_bar
 from causaldose.questions.choices import columns_of, covariate_named
 from causaldose.questions.diagnostics.alerts import reviewed_fit
-from causaldose.render import words
+from causaldose.render import design, words
 from causaldose.render.result import Result
 from causaldose.tables.text import listing, option, quote, to_number
 
@@ -216,6 +216,7 @@ class ByLevel(Mapping[Any, R]):
             n_clusters=group.n_clusters,
             n_missing_outcomes=group.n_missing_outcomes,
             exclusions=(*whole.exclusions, others),
+            codings=(*whole.codings, *design.of_a_subgroup(whole)),
         )
         return attrs.evolve(self.provenance, data=own)
 

@@ -116,6 +116,18 @@ def causal_reading(data: DataRecord) -> Block:
     return Block("Is it causal?", [sentence])
 
 
+def of_a_subgroup(whole: DataRecord) -> list[str]:
+    """What a subgroup's account of its rows must say of the counts that are not its own."""
+    shared = {
+        "the fixed effects' levels and rows": whole.fixed_effects,
+        "the strata": whole.strata,
+        f"the clusters of {whole.second_cluster}": whole.second_cluster,
+        "the imputed values": whole.imputed,
+    }
+    names = words.listed([name for name, is_there in shared.items() if is_there])
+    return [f"The counts of {names} are for all subgroups together."] if names else []
+
+
 def weighted_by(data: DataRecord) -> str:
     """What the rows' sampling weights come from, or nothing if they have none."""
     prevalence = None if data.prevalence is None else "the prevalence"

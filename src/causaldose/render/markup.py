@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 # The first and last lines, by which a file is known to hold nothing else.
 MARKDOWN_ENDS = "<!-- Tables from causaldose -->", "<!-- End of the tables -->"
 LATEX_ENDS = r"% Tables from causaldose. They need \usepackage{booktabs}.", "% End of the tables"
+
+_ROWS_A_PAGE = 40  # of the class article, with room for the caption and a long note
 
 
 @attrs.frozen
@@ -65,7 +67,7 @@ def markdown(tables: Iterable[Captioned]) -> str:
 def latex(tables: Iterable[Captioned]) -> str:
     """A `table` environment for each, with the rules of booktabs."""
     lines = [LATEX_ENDS[0]]
-    for each in tables:
+    for each in _in_pages(tables):
         table = each.table
         body = [[x.replace(words.INFINITY, "\N{INFINITY}") for x in row] for row in table.rows]
         header, *rows = (" & ".join(map(for_latex, row)) + r" \\" for row in (table.header, *body))
@@ -116,6 +118,16 @@ def templates() -> "Environment":
     environment.tests["image"] = lambda part: isinstance(part, Image)
     environment.filters["split"] = words.first_sentence
     return environment
+
+
+def _in_pages(tables: Iterable[Captioned]) -> Iterator[Captioned]:
+    """The tables, with a long one in parts. LaTeX would let its last rows run off the page."""
+    for each in tables:
+        for start in range(0, len(each.table.rows) or 1, _ROWS_A_PAGE):
+            part = attrs.evolve(each.table, rows=each.table.rows[start : start + _ROWS_A_PAGE])
+            yield Captioned(
+                f"{each.caption}, continued" if start else each.caption, part, each.note
+            )
 
 
 def _for_markdown(text: str) -> str:
