@@ -8,7 +8,7 @@ import pytest
 from support.tables import quick_fit, table
 
 import causaldose as cd
-from causaldose.plugin import Decision, Envelope
+from causaldose.plugin import Contents, Decision, Envelope
 
 FEW = {"n_resamples": 199, "at": [-0.5, 0.5]}
 pytestmark = pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
@@ -34,6 +34,7 @@ def test_the_minimal_recipe_has_none(tmp_path):
     analysis.save(tmp_path / "a.json")
     text = cd.load_result(tmp_path / "a.json").methods()
     assert not simulated(text)
+    assert "roughness, which was given as 10." in text
     for source in ("section 3.2", "section 2.2", "2024, Theorem 1", "2018, Theorem 4.1"):
         assert source in text
 
@@ -99,6 +100,17 @@ def test_a_plugin_declares_its_own_and_borrows_none():
     assert not re.search("Theorem|Rubin|bootstrap", text)
     with pytest.raises(cd.PluginError, match="has guarantee = 3"):
         fit.test(method=Formula(3))
+
+
+def test_a_section_declares_its_own():
+    class Note:
+        departure = "the note"
+
+        def section(self, fit, context):
+            return Contents(title="Note", values={"one": 1})
+
+    analysis = quick_fit(recipe="minimal").analyze(roughness=10, sections=[Note()], **FEW)
+    assert simulated(analysis.methods()) == "the note"
 
 
 @pytest.mark.parametrize("asked", [{"average_slope": True}, {"null": "no-effect"}, {}])

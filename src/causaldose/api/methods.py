@@ -53,7 +53,7 @@ _TARGETS = {
     "contrast": "the curve's difference from its value",
     "ratio": "the curve's ratio to its value",
 }
-_ROUGHNESS_RULES = {"auto": "estimated from the data", "given": "given"}
+_ROUGHNESS_RULES = {"auto": "estimated from the data", "given": "given as {:g}"}
 _OUTCOME = "The outcome was defined by {}."
 _FEW_CLUSTERS = 10  # below this there may be fewer folds than were asked for
 
@@ -112,8 +112,7 @@ class _Paragraph:
     def mention(self, part: Description) -> str:
         """A component's phrase, or else its name. Its own sentences wait for the next `add`."""
         self.references += part.references
-        self.guarantees += part.guarantees
-        self.departures += part.departures
+        self.keep_claims(part)
         phrase = words.filled(part.text or "", self.provenance.data)
         if is_sentence(phrase):
             self._waiting.append(phrase)
@@ -121,6 +120,12 @@ class _Paragraph:
         self._waiting += part.notes
         noun = KINDS[part.kind].noun if part.kind in KINDS else part.kind
         return phrase or f"the {noun} {part.label!r}"
+
+    def keep_claims(self, *parts: Description) -> None:
+        """Note what is proved of these components, and what is not."""
+        for part in parts:
+            self.guarantees += part.guarantees
+            self.departures += part.departures
 
     def add(self, *sentences: str) -> None:
         """Add those sentences that are not empty, and then those of the components in them."""
@@ -216,13 +221,12 @@ def _band(paragraph: _Paragraph, band: Band) -> None:
             f"{opening} was obtained by estimating the mean at each of the "
             f"{len(band.details['separate_doses'])} doses separately, without smoothing."
         )
-        paragraph.departures += [
-            x for part in paragraph.components("band") for x in part.departures
-        ]
+        paragraph.keep_claims(*paragraph.components("band"))
     else:
         paragraph.add(f"{opening} was obtained by {_method(paragraph, 'band')}.")
         if band.roughness_rule is not None:
             rule = _ROUGHNESS_RULES.get(band.roughness_rule, "set by a plug-in rule")
+            rule = rule.format(band.roughness)
             paragraph.add(f"The band assumes a bound on the curve's roughness, which was {rule}.")
             if band.roughness_rule == "auto":
                 paragraph.departures.append("the choice of the bound on roughness from the data")
@@ -298,6 +302,7 @@ def _guarantees(paragraph: _Paragraph, analysis: Analysis) -> None:
     data, departures = paragraph.provenance.data, paragraph.departures
     if not any(x.guarantees or x.departures for x in paragraph.provenance.descriptions):
         return  # as in the results of earlier releases
+    paragraph.keep_claims(*paragraph.components("section"))
     is_papers = declares(paragraph.provenance, "test", "compares like rows")
     if is_papers and analysis.test.null not in ("flat", "given"):
         departures.append("the test of this null hypothesis")

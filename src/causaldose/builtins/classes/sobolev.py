@@ -82,7 +82,7 @@ class Sobolev:
             bound = "set by a given curve"
         else:
             bound = "chosen by cross-validation" if self.kappa == "cv" else f"of {self.kappa}"
-        return f"a Sobolev class of functions of the dose, with a bound on roughness {bound}"
+        return f"a Sobolev class of functions of the dose, with a kappa {bound}"
 
     @property
     def guarantee(self) -> str:
