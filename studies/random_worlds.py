@@ -64,6 +64,18 @@ def shapes(rng: np.random.Generator) -> dict[str, Curve]:
     }
 
 
+def monotone_shapes(rng: np.random.Generator) -> dict[str, Curve]:
+    """Those shapes that never fall, with steps that only rise and a curve that is flat."""
+    rising = ("line", "saturating", "sigmoid", "power", "threshold")
+    curves = {name: curve for name, curve in shapes(rng).items() if name in rising}
+    places, heights = rng.uniform(0.2, 0.7, 3), rng.uniform(0.5, 1.5, 3)
+    return curves | {
+        "step": lambda a: 1.0 * (a > places[0]),
+        "stairs": lambda a: (a[..., None] > places) @ heights,
+        "flat": np.zeros_like,
+    }
+
+
 def _mean(outcome: str, effect: Floats, w: Floats) -> Floats:
     """Each person's mean outcome, given the dose's effect on the scale of the link."""
     linear = effect * (1 + 0.3 * w[:, 0]) + 0.5 * w[:, 0] - 0.4 * w[:, 1] + 0.5 * np.abs(w[:, 2])
@@ -79,10 +91,10 @@ def _doses(rng: np.random.Generator, w: Floats) -> Floats:
     return [even, bell, np.minimum(skewed, 1.4)][rng.integers(3)]
 
 
-def draw(seed: int, outcome: str) -> World:
+def draw(seed: int, outcome: str, *, monotone: bool = False) -> World:
     """Successive seeds take each shape in turn, and then each sample size."""
     rng = np.random.default_rng([OUTCOMES.index(outcome), seed])
-    curves = shapes(rng)
+    curves = monotone_shapes(rng) if monotone else shapes(rng)
     turn, place = divmod(seed, len(curves))
     name, n = list(curves)[place], SIZES[turn % len(SIZES)]
     w = rng.normal(size=(n * {"rare": 3, "case-control": 60}.get(outcome, 1), 3))
@@ -91,7 +103,8 @@ def draw(seed: int, outcome: str) -> World:
     height = rng.choice([-0.3, 0.3]) * 6 ** rng.uniform()  # over the central 95% of doses
 
     def effect(a: Floats) -> Floats:
-        return np.clip(height * (curves[name](np.asarray(a)) - usual.mean()) / np.ptp(usual), -3, 3)
+        change = curves[name](np.asarray(a)) - usual.mean()
+        return np.clip(height * change / (np.ptp(usual) or 1), -3, 3)
 
     expected = _mean(outcome, effect(dose), w)
     if outcome in _LOG_ODDS:

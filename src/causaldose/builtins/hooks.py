@@ -6,6 +6,7 @@ from typing import Any
 from causaldose.builtins import bootstraps, folds, tests
 from causaldose.builtins.adjustments import balance, second_order, soft_cap, truncate
 from causaldose.builtins.bands.inversion.band import Inversion
+from causaldose.builtins.bands.monotone import MonotoneBand
 from causaldose.builtins.bands.spline.band import SplineBand
 from causaldose.builtins.classes import adaptive, combine, indicator, monotone, sobolev
 from causaldose.builtins.estimands import shift, slope
@@ -93,7 +94,7 @@ def causaldose_tests() -> Factories:
 
 @hookimpl
 def causaldose_bands() -> Factories:
-    return {"inversion": Inversion, "spline": SplineBand}
+    return {"inversion": Inversion, "monotone": MonotoneBand, "spline": SplineBand}
 
 
 @hookimpl

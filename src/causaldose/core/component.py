@@ -125,8 +125,13 @@ class Component(Generic[T]):
         except Exception as error:
             raise self.broke(f"failed with {type(error).__name__}: {error}") from error
 
-    def checked(self, values: object, shape: tuple[int | None, ...], what: str) -> Floats:
-        """Return `values` as finite floats of `shape`, where None stands for any length."""
+    def checked(
+        self, values: object, shape: tuple[int | None, ...], what: str, also: float = 0
+    ) -> Floats:
+        """Return `values` as floats of `shape`, where None stands for any length.
+
+        Each must be finite, or equal to `also`.
+        """
         try:
             array = np.asarray(values, dtype=float)
         except (TypeError, ValueError):
@@ -138,8 +143,9 @@ class Component(Generic[T]):
         ):
             wanted = str(shape).replace("None", "any")
             raise self.broke(f"returned {what} of shape {array.shape}; the shape must be {wanted}.")
-        if not np.isfinite(array).all():
-            raise self.broke(f"returned NaN or infinite {what}; every value must be finite.")
+        if not (np.isfinite(array) | (array == also)).all():
+            allowed = f"finite or {also}" if also else "finite"
+            raise self.broke(f"returned NaN or infinite {what}; every value must be {allowed}.")
         return array
 
     def with_parts(self) -> Iterator["Component[Any]"]:

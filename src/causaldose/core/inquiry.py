@@ -262,9 +262,12 @@ class Envelope:
     Attributes
     ----------
     estimate, lower, upper
-        The estimate, and limits that hold at all doses at once.
+        The estimate, and limits that hold at all doses at once. Limits may be infinite.
     pointwise_lower, pointwise_upper
         Limits that hold at each dose on its own, if the band has any.
+    assumption
+        What it assumes of the curve, as a clause such as "the curve is convex". Summaries and
+        plots state it.
     roughness
         The bound on the curve's roughness that it assumes, if any.
     details
@@ -286,6 +289,7 @@ class Envelope:
     pointwise_upper: Floats | None = attrs.field(
         default=None, converter=optional(frozen_floats), repr=False
     )
+    assumption: str = ""
     roughness: float | None = None
     details: dict[str, Any] = attrs.field(factory=dict)
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 _LIMITS = ("lower", "pointwise_lower", "estimate", "pointwise_upper", "upper")  # in rising order
+_FARTHEST = dict(zip(_LIMITS, [-np.inf, -np.inf, 0, np.inf, np.inf], strict=True))
 POINTWISE = ("pointwise_lower", "pointwise_upper")
 
 
@@ -42,11 +43,13 @@ class Band(Envelope, Result):
     Attributes
     ----------
     dose, estimate, lower, upper : numpy.ndarray
-        The doses, a smooth estimate at each, and the band's limits.
+        The doses, an estimate at each, and the band's limits, which may be infinite.
     pointwise_lower, pointwise_upper : numpy.ndarray or None
         Limits that hold at each dose on its own, if the method gives any.
     level : float
-        The chance that the band holds the whole curve, if that is no rougher than `roughness`.
+        The chance that the band holds the whole curve, if that meets the `assumption`.
+    assumption : str
+        What the method assumes of the curve, or "" if it does not say.
     roughness : float or None
         The bound on the integral of the squared second derivative, the dose scaled to [0, 1].
     roughness_rule : str or None
@@ -183,10 +186,14 @@ def run_band(method: Component[BandMethod], inquiry: Inquiry, target: Target) ->
     if (found.pointwise_lower is None) != (found.pointwise_upper is None):
         raise method.broke("must return both pointwise limits, or neither.")
     names = [name for name in _LIMITS if getattr(found, name) is not None]
+    if not isinstance(found.assumption, str):
+        raise method.broke("must give its assumption as text, such as 'the curve is convex'.")
+    shape = target.doses.shape
     lines = np.array(
-        [method.checked(getattr(found, x), target.doses.shape, f"values of {x}") for x in names]
+        [method.checked(getattr(found, x), shape, f"values of {x}", _FARTHEST[x]) for x in names]
     )
-    if (np.diff(lines, axis=0) < -1e-9 * np.abs(lines).max()).any():
+    rounding = 1e-9 * np.abs(lines[np.isfinite(lines)]).max()
+    if (lines[1:] < lines[:-1] - rounding).any():
         raise method.broke(f"returned limits out of order. Keep {' <= '.join(names)}.")
     if target.name == "ratio" and lines.min() < 0:
         raise method.broke("returned a negative ratio.")
@@ -202,6 +209,7 @@ def run_band(method: Component[BandMethod], inquiry: Inquiry, target: Target) ->
             raise method.broke("returned a negative roughness.")
     return Envelope(
         **dict(zip(names, lines, strict=True)),
+        assumption=found.assumption,
         roughness=roughness,
         details=plain_details(method, found.details),
     )
