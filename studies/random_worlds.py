@@ -5,9 +5,12 @@ random size, which differs between people. Its outcome is one of `OUTCOMES`.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 from scipy.stats import qmc
 
@@ -121,3 +124,16 @@ def draw(seed: int, outcome: str, *, monotone: bool = False) -> World:
     effects = np.linspace(-3, 3, 121)
     means = [_mean(outcome, x, _POPULATION).mean() for x in effects]
     return World(name, data, lambda a: np.interp(effect(a), effects, means))
+
+
+def replicates(
+    replicate: Callable[[tuple[int, str]], list[dict[str, Any]]], seeds: range, kept: Path
+) -> pd.DataFrame:
+    """The rows of each seed and outcome. They are kept in a file, so that a stopped run resumes."""
+    kept.parent.mkdir(exist_ok=True)
+    done = pd.read_csv(kept)[["seed", "outcome"]].to_numpy().tolist() if kept.exists() else []
+    cases = [(seed, x) for seed in seeds for x in OUTCOMES if [seed, x] not in done]
+    with ProcessPoolExecutor() as workers:
+        for rows in workers.map(replicate, cases):
+            pd.DataFrame(rows).to_csv(kept, mode="a", header=not kept.exists(), index=False)
+    return pd.read_csv(kept)

@@ -6,16 +6,14 @@ studies/worlds-results, so a run that is stopped resumes; delete that folder to 
 The summaries go to docs/results/worlds.csv and docs/results/worlds-variants.csv.
 """
 
-import os
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from random_worlds import OUTCOMES, World, draw
+from random_worlds import World, draw, replicates
 from threadpoolctl import threadpool_limits
 
 import causaldose as cd
@@ -86,13 +84,7 @@ def summary(runs: pd.DataFrame, by: str) -> pd.DataFrame:
 
 def main(count: int) -> None:
     """Run the replicates that are not kept yet, and summarize all that are."""
-    KEPT.parent.mkdir(exist_ok=True)
-    done = pd.read_csv(KEPT)[["seed", "outcome"]].to_numpy().tolist() if KEPT.exists() else []
-    cases = [(FIRST_SEED + k, outcome) for k in range(count) for outcome in OUTCOMES]
-    with ProcessPoolExecutor(os.cpu_count()) as workers:
-        for rows in workers.map(replicate, [x for x in cases if list(x) not in done]):
-            pd.DataFrame(rows).to_csv(KEPT, mode="a", header=not KEPT.exists(), index=False)
-    runs = pd.read_csv(KEPT)
+    runs = replicates(replicate, range(FIRST_SEED, FIRST_SEED + count), KEPT)
     default = runs[runs["variant"] == "curve"]
     pd.concat([summary(default, "outcome"), summary(default, "shape")]).to_csv(
         RESULTS / "worlds.csv"

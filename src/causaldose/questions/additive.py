@@ -66,7 +66,7 @@ def block(band: Band, default: Band | None) -> Block:
         pair = at_round_doses(band), at_round_doses(default)
         _, *shared = np.intersect1d(pair[0].dose, pair[1].dose, return_indices=True)
         own, usual = ((x.upper - x.lower)[rows] for x, rows in zip(pair, shared, strict=True))
-        if (wide := usual > 0).any():
+        if (wide := (usual > 0) & np.isfinite(usual)).any():
             share = np.median(own[wide] / usual[wide])
             parts.append(f"At a typical dose it is {share:.2f} times as wide as the default band.")
     parts.append(findings.excerpt(band))

@@ -120,7 +120,7 @@ def block(found: SubgroupBands) -> Block:
     parts: list[str | TextTable] = [
         f"The estimate is the {terms.target_phrase(first)}. Each subgroup has a fit of its own, "
         f"and a band that holds its curve with {level} confidence, at once over "
-        f"{where} that it got, if the curve is smooth."
+        f"{where} that it got. {terms.assumption(first)}".strip()
     ]
     if first.target == "centered":
         parts.append("Each is centered on its own doses, so compare shapes and not heights.")

@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -32,8 +32,8 @@ FORMATS: dict[str, dict[str, None]] = {
 
 TICKS = 7  # about the most that an axis of numbers gets
 
+_FONT = "DejaVu Sans"  # it comes with Matplotlib, so a figure is the same on every machine
 _SETTINGS: Any = {
-    "text.usetex": False,
     "pdf.fonttype": 42,  # journals refuse matplotlib's default, Type 3
     "svg.fonttype": "none",
     "svg.hashsalt": "causaldose",
@@ -156,11 +156,20 @@ def image(figure: "Figure", file_format: str, dpi: int = 600) -> bytes:
 
 
 @contextmanager
-def _settings(file_format: str) -> Iterator[None]:
-    """Matplotlib's settings for a file of this format, whatever the user's own are."""
-    import matplotlib
+def own_style(changes: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """Matplotlib's default style, whatever the user's is. Their fonts supply missing letters."""
+    import matplotlib.style
 
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+    own = matplotlib.rcParams.find_all(r"^font\.(family|serif|sans-serif)$")
+    fonts = {**own, "font.family": list(dict.fromkeys([_FONT, *own["font.family"]]))}
+    with matplotlib.style.context(["default", fonts, _SETTINGS, dict(changes or {})]):
+        yield
+
+
+@contextmanager
+def _settings(file_format: str) -> Iterator[None]:
+    """The settings for a file of this format."""
+    with own_style(), warnings.catch_warnings():
         if file_format == "svg":  # its text is drawn by the viewer, which has more fonts
             warnings.filterwarnings("ignore", "Glyph .* missing")
         yield

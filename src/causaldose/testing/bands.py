@@ -4,6 +4,7 @@ from typing import Any, get_args
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from causaldose.api.fit import Fit
 from causaldose.core.inquiry import TargetName, checked_target
@@ -53,9 +54,11 @@ def ignores_where_it_is_shown(band: Component[Any]) -> None:
     """Its limits at a dose do not depend on the other doses in `at`."""
     inquiry = attrs.evolve(_inquiry(), n_resamples=3999)
     many, one = (_band(band, attrs.evolve(inquiry), doses=at) for at in (_DOSES, _DOSES[1:2]))
-    moved = max(abs(many.lower[1] - one.lower[0]), abs(many.upper[1] - one.upper[0]))
+    moved = _distance([many.lower[1], many.upper[1]], [one.lower[0], one.upper[0]])
     require(
-        moved <= 0.04 * (many.upper[1] - many.lower[1]),  # room for Monte Carlo error
+        moved
+        <= 0.04
+        * min(many.upper[1] - many.lower[1], 2 * _width(many)),  # room for Monte Carlo error
         f"A limit moves by {moved:.3g} when its dose is asked for alone.",
         "Tune and calibrate on doses of its own from target.low to target.high.",
     )
@@ -66,7 +69,7 @@ def follows_the_order_of_the_doses(band: Component[Any]) -> None:
     order = [4, 0, 3, 1, 2, 0]
     inquiry = attrs.evolve(_inquiry(), n_resamples=3999)
     rising, mixed = (_band(band, attrs.evolve(inquiry), doses=x) for x in (_DOSES, _DOSES[order]))
-    moved = np.abs(np.array(_lines(rising))[:, order] - _lines(mixed)).max()
+    moved = _distance(np.array(_lines(rising))[:, order], _lines(mixed))
     require(
         moved <= 0.2 * _width(rising),  # a smaller move is for the check above to explain
         f"The estimate or a limit moves by {moved:.3g} when the doses come in another order.",
@@ -140,7 +143,20 @@ def _lines(found: Envelope) -> list[Floats]:
 
 
 def _width(found: Envelope) -> float:
-    return float(np.mean(found.upper - found.lower))
+    """The mean width where that is finite."""
+    widths = found.upper - found.lower
+    require(
+        bool(np.isfinite(widths).any()),
+        "It is infinite at every dose.",
+        "Give finite limits where the doses are common.",
+    )
+    return float(widths[np.isfinite(widths)].mean())
+
+
+def _distance(first: ArrayLike, second: ArrayLike) -> float:
+    """The largest difference, which is 0 between limits that are both infinite."""
+    differs = np.not_equal(first, second)
+    return float(np.abs(np.array(first)[differs] - np.array(second)[differs]).max(initial=0))
 
 
 def _require_coverage(band: Component[Any], name: TargetName, remedy: str, **data: Any) -> None:

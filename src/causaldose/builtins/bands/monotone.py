@@ -20,7 +20,9 @@ from causaldose.plugin import (
     warn,
 )
 
-_GROWTH = 1.5  # from one window's length to the next: finer steps would only cost time
+# A window's variance borrows so many rows from the whole sample's. Without them, t limits on a
+# handful of rows reach hundreds of standard errors.
+_BORROWED_ROWS = 10
 _CHECK_LEVEL = 0.99  # of the test of the assumption, so that a flat curve is seldom warned of
 
 
@@ -44,9 +46,9 @@ class MonotoneBand:
     doses from a on is at least theta(a). Each such mean is a score of Hudson et al. (2024), so the
     bootstrap bounds them all at once. The band is the best of those limits at each dose. The
     weights are triangles, and a window with a share p of the people gets the critical value
-    c + sqrt(2 log(e / p)), as in Dümbgen (2003). Small windows are widened by Student's t and for a
-    skewed outcome. Both corrections vanish in large samples. The estimate is the isotonic
-    regression of the cells' means.
+    c + sqrt(2 log(e / p)), as in Dümbgen (2003). Small windows are widened, by Student's t and
+    for a skewed outcome. Those corrections are ours, and vanish in large samples. The estimate is
+    the isotonic regression of the cells' means.
 
     References
     ----------
@@ -84,7 +86,7 @@ class MonotoneBand:
     def methods_text(self) -> tuple[str, ...]:
         """For the methods paragraph."""
         return (
-            "simultaneous limits for the curve's means over windows of doses (Dümbgen 2003), "
+            "bounding the curve's means over windows of doses (Dümbgen 2003), "
             f"assuming only that {self.assumption}",
             "Dümbgen L (2003). Optimal confidence bands for shape-restricted curves. Bernoulli "
             "9(3):423-449.",
@@ -165,16 +167,21 @@ class _Cells:
         loads = weights * nuisances.ratio * sample.seen
         own = loads / self.share[index]
         self._squares = np.bincount(index, own**2)
-        by_unit = [sparse.csr_array((own**2, (way, index))) for way in sample.dependence.ways]
-        self._products = [(x.T @ x).toarray() for x in by_unit]
+        ways = np.arange(n), *sample.dependence.ways
+        by_unit = (sparse.csr_array((own**2, (way, index))) for way in ways)
+        self._pairs, self._copies = [(x.T @ x).toarray() for x in by_unit], sample.n_imputations
         self._most_freedom = sample.dependence.freedom(np.zeros((n, 1)))[0]
+        # By how much each cell's variance is below what it would be if all rows varied alike.
+        variances = np.diag(self._covariance)
+        usual = self.share @ variances / (self.share @ self._squares)
+        self._shortfall = usual * self._squares - variances
 
         # A window may have seen none of the rare large values, so skewness is taken from all rows.
         # A risk is skewed toward the middle, so those on each side of that are taken apart.
         parts = sign * weights * nuisances.correction * sample.seen
         middle = sum(sample.bounds) / 2 if np.isfinite(sample.bounds).all() else np.inf
         is_high = sign * self.means > middle
-        self._cubes = np.bincount(index, own**3) * sample.n_imputations
+        self._cubes = np.bincount(index, own**3) * self._copies
         for side in np.unique(is_high):
             x, load = parts[is_high[index] == side], loads[is_high[index] == side]
             scale = np.sum(x**2) * np.sum(load**3)
@@ -189,20 +196,15 @@ class _Cells:
 
         variance = np.vecdot(sums @ self._covariance, sums).clip(0)
         standard = sums / np.where(variance > 0, np.sqrt(variance), np.inf)[:, None]
-        penalty = np.sqrt(2 * np.log(np.e / share))
-        # Single precision halves the time, and errs far less than the bootstrap does.
-        scale = np.abs(self.draws).max() or 1.0
-        left, right = (self.draws / scale).astype("f"), (scale * standard.T).astype("f")
-        largest = np.empty(len(left))
-        for rows in chunks(len(left), 8 * len(sums)):
-            largest[rows] = (left[rows] @ right - penalty.astype("f")).max(axis=1)
-        normal = np.maximum(critical_values(largest[None], level)[0] + penalty, 0)
+        normal = _critical(self.draws, standard, np.sqrt(2 * np.log(np.e / share)), level)
 
         squares = sums**2
         load = (squares @ self._squares).clip(1e-100)
-        uneven = np.max([np.vecdot(squares @ x, squares) for x in self._products], axis=0)
-        freedom = np.clip(load**2 / uneven.clip(1e-200) - 1, 1, self._most_freedom)
-        t = -stdtrit(freedom, ndtr(-normal))
+        rows, *units = (load**2 / np.vecdot(squares @ x, squares).clip(1e-200) for x in self._pairs)
+        borrowed = _BORROWED_ROWS * self._copies / rows.clip(1)
+        variance += borrowed / (1 + borrowed) * (squares @ self._shortfall).clip(0)
+        freedom = np.min(units, axis=0) * (1 + borrowed) - 1
+        t = -stdtrit(np.clip(freedom, 1, self._most_freedom), ndtr(-normal))
         # As in Wilson's interval, the variance is that at the limit, where skewness raises it by
         # `growth` a unit. Skewness that would lower it is ignored.
         growth = np.maximum(-squares * sums * self._cubes, 0).sum(axis=1) / load
@@ -210,9 +212,20 @@ class _Cells:
         return np.asarray(sums @ self.means - shift - np.sqrt(shift**2 + t**2 * variance))
 
 
+def _critical(draws: Floats, sums: Floats, penalty: Floats, level: float) -> Floats:
+    """c + penalty for each row of `sums`, where all of `sums @ draw` stay below at this level."""
+    # One product in single precision is quickest, and errs far less than the bootstrap does.
+    scale = np.abs(draws).max() or 1.0
+    left = np.column_stack([scale * sums, -penalty]).astype(np.float32)
+    right = np.column_stack([draws / scale, np.ones(len(draws))]).astype(np.float32)
+    largest = [(left @ right[rows].T).max(axis=0) for rows in chunks(len(right), 4 * len(left))]
+    c = critical_values(np.concatenate(largest, dtype=float)[None], level)[0]
+    return np.asarray(np.maximum(c + penalty, 0))
+
+
 @attrs.frozen(eq=False)
 class _Windows:
-    """K runs of cells, from the cell `start` to the cell `end`.
+    """K runs of 1, 2, 4, ... cells, from the cell `start` to the cell `end`.
 
     `early` and `late` have the weights of two means over each, shape (K, C): triangles that peak
     at its start and at its end. `share` is that of the people in it.
@@ -226,9 +239,9 @@ class _Windows:
 
     @classmethod
     def of(cls, cells: _Cells) -> "_Windows":
+        """Every run of each length."""
         count = len(cells.share)
-        powers = _GROWTH ** np.arange(np.log(count) / np.log(_GROWTH) + 1)
-        lengths = np.unique(np.minimum(powers.round(), count)).astype(int)
+        lengths = sorted({min(2**power, count) for power in range(count.bit_length() + 1)})
         runs = [(k, k + length - 1) for length in lengths for k in range(count - length + 1)]
         start, end = np.array(runs).T
         after, before = np.arange(count) - start[:, None], end[:, None] - np.arange(count)
@@ -246,8 +259,10 @@ def _limits(
     # What is taken from each window: a mean that is at least the target's origin, or at most.
     above = below = cells.share[None] if target.name == "centered" else np.zeros((1, count))
     if reference is not None:  # every other length will do, since each pairs with all windows
-        above = windows.early[windows.start == np.searchsorted(cells.first, reference)][::2]
-        below = windows.late[windows.end == np.searchsorted(cells.last, reference, "right") - 1][::2]
+        start = np.searchsorted(cells.first, reference)
+        end = np.searchsorted(cells.last, reference, "right") - 1
+        above = windows.early[windows.start == start][::2]
+        below = windows.late[windows.end == end][::2]
     sums = np.hstack([windows.late[:, None] - above, below - windows.early[:, None]])
     share = np.repeat(windows.share, sums.shape[1])
     least = cells.least(sums.reshape(-1, count), share, target.level).reshape(sums.shape[:2])

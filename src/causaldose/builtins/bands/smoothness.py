@@ -20,7 +20,8 @@ def smoothness_details(curves: Curves, dose: Floats, roughness: float) -> dict[s
     The bump is `bump_height` (1 + cos(2 pi x)) / 2 for x from -1/2 to 1/2, and its base is a
     quarter of the dose's [0, 1] scale. A straight line plus that bump has exactly `roughness`.
     `bump_width` is the base in the dose's units, centered as near to the median dose as the range
-    permits. A bent scale also has `scale_counts`: the rows in each of its equal steps.
+    permits. A bent scale also has `scale_counts`: the rows in each of its equal steps, summed over
+    any imputations.
     """
     scale = curves.scale
     median = scale(np.median(dose, keepdims=True))

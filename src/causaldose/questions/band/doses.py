@@ -118,6 +118,8 @@ class Doses:
         """On the band's own scale if that is bent, and else on a straight one."""
         if terms.reports_shape(band) and (counts := band.details.get("scale_counts")):
             scale = DoseScale(**band.details["scale"])
+            # Those count a row once for each imputation.
+            counts = np.multiply(counts, sum(band.histogram.counts) / sum(counts))
             return cls(scale.evenly_spaced(len(counts) + 1), counts, scale)
         return cls(band.histogram.edges, band.histogram.counts)
 
@@ -164,7 +166,7 @@ class Doses:
     def beyond(self, low: float, high: float) -> tuple[int, int]:
         """The rows in the bars that lie wholly below `low`, and wholly above `high`."""
         before, after = self.edges[1:] <= low, self.edges[:-1] >= high
-        return int(self.counts[before].sum()), int(self.counts[after].sum())
+        return round(self.counts[before].sum()), round(self.counts[after].sum())
 
     def gaps(self, low: float, high: float) -> list[tuple[float, float]]:
         """The stretches with no rows that would be seen on an axis from `low` to `high`."""

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _WIDTHS = {"single": 85 / 25.4, "double": 174 / 25.4}  # inches; the usual columns of journals
 _POINTS = 8  # journals ask for text of 7 to 9 points at the printed size
-_TEXT: Any = {"font.size": _POINTS, "legend.fontsize": _POINTS - 1, "text.usetex": False}
+_TEXT: Any = {"font.size": _POINTS, "legend.fontsize": _POINTS - 1}
 _LEGEND: Any = {"frameon": False, "handlelength": 1.3, "columnspacing": 1.0, "handletextpad": 0.5}
 _LETTERS_AN_INCH = 16  # at that size
 _BARS, _FEWEST_BARS = 30, 12
@@ -66,7 +66,6 @@ class FigureOptions:
 
 def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
     """A panel for each band, by title. Pyplot knows nothing of the figure, so no window opens."""
-    import matplotlib
     from matplotlib.figure import Figure
 
     shown = list(bands.values())
@@ -79,7 +78,7 @@ def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
     x, y = _labels(shown[0], style)
     keys: dict[str, Any] = {}  # the legend's, from all panels
     is_cut = is_hatched = False
-    with matplotlib.rc_context(_TEXT):
+    with canvas.own_style(_TEXT):
         figure = Figure(figsize=(width, down * height), dpi=300, layout="constrained")
         grid = figure.add_gridspec(2 * down, across, height_ratios=[5, 1] * down, hspace=0)
         for k, (title, band) in enumerate(bands.items()):
@@ -144,6 +143,8 @@ def _caption(bands: Sequence[Band], style: FigureOptions, *, is_cut: bool, is_ha
         f"{'Each' if len(bands) > 1 else 'The'} {level} simultaneous band holds over "
         f"{terms.central_doses(band) or 'all doses'} at once.",
     ]
+    if band.assumption and not terms.is_unsmoothed(band):
+        said.append(terms.assumption(band))
     if is_cut:
         said.append(painter.CUT_OFF)
     if (jumps := terms.jump_doses(band)) and band.target != "slope":
@@ -164,7 +165,12 @@ def _count_rows(ax: Axes, band: Band, window: painter.Window, style: FigureOptio
     ax.locator_params("y", nbins=2, integer=True)
     ax.yaxis.set_major_formatter(canvas.tick)
     ax.set_ylim(0, 1.1 * top)
-    in_view = np.ptp(bars.rows_below(np.array(ax.get_xlim())))
+    low, high = ax.get_xlim()
+    if band.histogram.whole:  # all of a dose's rows are in view, though only half of its bar is
+        low, high = math.ceil(low) - 0.5, math.floor(high) + 0.5
+    if terms.has_few_doses(band) and not terms.has_chosen_doses(band):
+        low, high = bars.enclosing(low, high)
+    in_view = np.ptp(bars.rows_below(np.array([low, high])))
     if beyond := round(sum(band.histogram.counts) - in_view):
         note = f"About {words.count(beyond, 'row')} beyond the axis"
         ax.text(

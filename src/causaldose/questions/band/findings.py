@@ -7,6 +7,7 @@ hold together at the band's level.
 from __future__ import annotations
 
 import itertools
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,7 +57,7 @@ def of_band(band: Band, test: TestResult | None = None) -> Block:
             *_flatness(band, test),
             *statements(doses.at_whole_doses(band)),
             excerpt(band),
-            *_roughness(band),
+            _assumed(band),
             *gaps_in(band),
         ],
     )
@@ -77,7 +78,7 @@ def excerpt(band: Band) -> TextTable:
         position += np.linspace(0, 1, len(rows))
         wanted = np.linspace(position[0], position[-1], _SHOWN_DOSES)
         rows = rows[np.unique(np.searchsorted(position, wanted))]
-    unit = float(np.median(band.upper - band.lower) or np.max(band.upper - band.lower))
+    unit = terms.usual_width(band)
 
     def cells(line: np.ndarray) -> list[str]:
         return words.aligned(line[rows].tolist(), unit)
@@ -134,7 +135,7 @@ def _extremes(band: Band) -> str:
     rows = np.array(sorted(ends, key=lambda row: band.dose[row]))
     labels = [words.quoted_dose(data, x) for x in band.dose[rows]]
     named = labels if data.dose_levels else terms.dose_cells(band, rows)
-    unit = float(np.max(band.upper[rows] - band.lower[rows]))
+    unit = terms.usual_width(band)
     values = [_value_at(band, row, unit) for row in rows]
     if len(rows) == 1:
         return (
@@ -215,16 +216,17 @@ def _flatness(band: Band, test: TestResult | None) -> list[str]:
     ]
 
 
-def _roughness(band: Band) -> list[str]:
+def _assumed(band: Band) -> str:
     if band.roughness is None or band.roughness_rule is None:
-        return []
+        return terms.assumption(band) or "The band's method does not say what it assumes."
     if terms.is_unsmoothed(band):
-        return [terms.smoothness(band)]
-    text = f"{terms.smoothness(band)} {_ROUGHNESS_RULES[band.roughness_rule]}"
+        return terms.smoothness(band)
+    rule = _ROUGHNESS_RULES[band.roughness_rule]
+    text = words.sentences(terms.assumption(band), terms.smoothness(band), rule)
     if not band.details.get("allows_features"):
         jump = "jump elsewhere" if terms.jump_doses(band) else "jump"
         text += f" A curve with a {jump} can leave the band."
-    return [text]
+    return text
 
 
 def _mass_points(band: Band) -> list[str]:
@@ -305,22 +307,23 @@ def _signs(band: Band) -> str:
 
 def _first_difference(band: Band) -> str:
     """The nearest doses at which the curve differs from its reference, or else its first dose."""
+    named = _dose_names(band)
     if band.reference is None:
         first = band.dose.argmin()
         base, low, high = band.dose[first], band.lower[first], band.upper[first]
+        base_name = named[first]
     else:
-        base = band.reference
+        base, base_name = band.reference, terms.exact_dose(band.provenance.data, band.reference)
         low = high = terms.flat_value(band) or 0.0
     differs = np.flatnonzero((band.lower > high) | (band.upper < low))
     above, below = differs[band.dose[differs] > base], differs[band.dose[differs] < base]
     nearest = [x[np.abs(band.dose[x] - base).argmin()] for x in (below, above) if len(x)]
     if not nearest:
         return ""
-    which, named = "nearest" if len(below) else "lowest", _dose_names(band)
+    which = "nearest" if len(below) else "lowest"
     return (
         f"The {which} {plural('dose', len(nearest))} at which it surely differs from its value at "
-        f"{words.quoted_dose(band.provenance.data, base, 3)} "
-        f"{'are' if len(nearest) > 1 else 'is'} {' and '.join(named[x] for x in nearest)}."
+        f"{base_name} {'are' if len(nearest) > 1 else 'is'} {' and '.join(named[x] for x in nearest)}."
     )
 
 
@@ -360,10 +363,17 @@ def _stretches(band: Band, marked: np.ndarray, *, outward: bool) -> str:
 
 
 def _dose_names(band: Band) -> list[str]:
-    """Each of the band's doses, with digits enough to tell it from its neighbors."""
+    """Each of the band's doses, with digits enough to tell it from its neighbors and reference."""
     data, dose = band.provenance.data, band.dose
     if terms.is_discrete(band) or data.dose_levels or not np.ptp(dose):
         digits = words.dose_digits(dose.tolist())
         return [words.quoted_dose(data, x, digits) for x in dose]
-    decimals = -np.floor(np.log10(np.abs(np.gradient(dose)))).astype(int)
-    return [words.number(round(float(x), int(k)), 10) for x, k in zip(dose, decimals, strict=True)]
+    steps = np.abs(np.gradient(dose))
+    names = []
+    for x, step in zip(dose.tolist(), steps.tolist(), strict=True):
+        if x == band.reference:
+            names.append(terms.exact_dose(data, x))
+            continue
+        gap = step if band.reference is None else min(step, abs(x - band.reference))
+        names.append(words.number(round(x, -math.floor(math.log10(gap))), 10))
+    return names

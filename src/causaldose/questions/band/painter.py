@@ -42,6 +42,7 @@ _HEAPING = 4  # rounding to fives leaves so many whole doses empty, which is no 
 _TOWERING = 8  # a bar so many times the next would flatten all others to a point or two
 _LOWEST_BAR = 0.025  # of the tallest, so that a lone row is seen where no axis counts them
 _WORTH_CLIPPING = 1.3  # times the height that the bulk needs; a band that fits in that is shown
+_FAR = 1e3  # times the largest finite value
 _LEAST_RATIO = 1e-3  # stands for a limit of 0 in choosing a log axis
 _RATIO_ROOM = 5.0  # a ratio's limits may be 0 or infinite, so they get this factor of room at most
 
@@ -78,7 +79,7 @@ def plot(band: Band, ax: Axes | None) -> Axes:
     hatch(ax, band, window)
     set_dose_axis(ax, band, window, "own")
 
-    notes = [terms.smoothness(band)]
+    notes = [terms.smoothness(band) or terms.assumption(band)]
     if jumps := terms.jump_doses(band):
         subject = "The slope leaves out a" if band.target == "slope" else "The curve may"
         notes.append(f"{subject} jump at {jumps}.")
@@ -154,7 +155,8 @@ def draw_band(ax: Axes, band: Band, pen: Pen, name: str | None = None) -> None:
         pen = attrs.evolve(pen, accent=pen.color)
 
     def shade(lower: Floats, upper: Floats, label: str, width: float, **fill: Any) -> None:
-        rows, label = np.array([band.dose, lower, upper]), "" if name else label
+        rows = np.array([band.dose, _drawable(band, lower), _drawable(band, upper)])
+        label = "" if name else label
         if len(joined):
             ax.fill_between(*rows[:, joined], label=label, **fill)
             label = ""
@@ -304,6 +306,13 @@ def value_label(band: Band) -> str:
     return f"{phrase} (log axis)" if band.target == "ratio" else phrase
 
 
+def _drawable(band: Band, limit: Floats) -> Floats:
+    """The limit, with a value far beyond the plot for infinity, which Matplotlib would skip."""
+    lines = np.array([band.lower, band.estimate, band.upper])
+    far = _FAR * (np.abs(lines[np.isfinite(lines)]).max() or 1.0)
+    return np.asarray(np.nan_to_num(limit, posinf=far, neginf=-far))
+
+
 def _moved(ax: Axes, pen: Pen) -> Transform:
     from matplotlib.transforms import ScaledTranslation
 
@@ -356,8 +365,9 @@ def _heights(band: Band, window: Window) -> tuple[Floats, Floats]:
     if terms.has_chosen_doses(band) or not bulk.any():
         bulk = seen
     in_view, needed = (np.append(limits[:, x], lines[:, seen]) for x in (seen, bulk))
-    if np.ptp(in_view) <= _WORTH_CLIPPING * np.ptp(needed):
-        needed = in_view
+    finite, needed = in_view[np.isfinite(in_view)], needed[np.isfinite(needed)]
+    if np.ptp(finite) <= _WORTH_CLIPPING * np.ptp(needed):
+        needed = finite
     if band.target == "ratio":
         room = math.log(_RATIO_ROOM)
         needed = needed.clip(lines[:, bulk].min() - room, lines[:, bulk].max() + room)

@@ -70,12 +70,29 @@ def is_unsmoothed(band: Band) -> bool:
     return band.target != "slope" and bool(np.isin(asked, separate).all())
 
 
+def assumption(band: Band) -> str:
+    """What a band assumes of the curve, in a sentence, or nothing if it does not say."""
+    if band.assumption:
+        return f"The band assumes that {band.assumption}."
+    return "" if band.roughness is None else "The band assumes that the curve is smooth."
+
+
+def usual_width(band: Band) -> float:
+    """A typical finite width, by which numbers are rounded. It is 0 if there is none."""
+    widths = band.upper - band.lower
+    widths = widths[np.isfinite(widths) & (widths > 0)]
+    return float(np.median(widths)) if len(widths) else 0.0
+
+
+def exact_dose(data: DataRecord, value: float) -> str:
+    """A dose that the user gave, within a sentence, as it was typed."""
+    return words.quoted_dose(data, value, words.dose_digits([value]))
+
+
 def smoothness(band: Band) -> str:
-    """What a band assumes of the curve's shape, in a sentence, or nothing."""
-    if band.roughness is None:
+    """How much bending a band allows for, in a sentence or two, or nothing."""
+    if band.roughness is None or not reports_shape(band) or "bump_height" not in band.details:
         return ""
-    if not reports_shape(band) or "bump_height" not in band.details:
-        return "The band assumes that the curve is smooth."
     if is_unsmoothed(band):
         return "Each dose has a mean of its own, so the band assumes no smoothness."
     data, bent = band.provenance.data, band.details["scale"]["bend"]
@@ -83,7 +100,7 @@ def smoothness(band: Band) -> str:
     if band.roughness == 0:
         scale = ", on a dose scale that is logarithmic in the tail" if bent else ""
         exception = ", but for jumps" if features else ""
-        return f"The band assumes a straight line{scale}{exception}."
+        return f"The band allows only for a straight line{scale}{exception}."
     noun = "mean outcome" if data.event is None or data.outcome_values else "chance"
     height = words.number(float(f"{band.details['bump_height']:.2g}"))
     width = words.number(float(f"{band.details['bump_width']:.2g}"))
@@ -107,7 +124,7 @@ def measure(band: Band, data: DataRecord) -> str:
 def origin(band: Band, data: DataRecord) -> str:
     """What a band's measure is compared with, or nothing."""
     if band.reference is not None:
-        return f"that at dose {words.quoted_dose(data, band.reference)}"
+        return f"that at dose {exact_dose(data, band.reference)}"
     return "its average over the doses" if band.target == "centered" else ""
 
 

@@ -107,7 +107,14 @@ class Inversion:
             level = mean(inquiry.nuisances.pseudo_outcome, sample.weights)
             estimate, lower, upper = estimate + level, lower + level, upper + level
         details = confidence_set.details | smoothness_details(candidates.curves, sample.dose, nu)
-        return Envelope(estimate=estimate, lower=lower, upper=upper, roughness=nu, details=details)
+        return Envelope(
+            estimate=estimate,
+            lower=lower,
+            upper=upper,
+            assumption="the curve is smooth, with a bound on its roughness",
+            roughness=nu,
+            details=details,
+        )
 
 
 class _ConfidenceSet:

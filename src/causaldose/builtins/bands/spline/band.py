@@ -163,12 +163,14 @@ class SplineBand:
                 "above its upper limit. Choose a reference where the outcome is more common, or "
                 "use target='contrast'."
             )
+        exception = " but for a few jumps" if len(shape.scan.places) else ""
         return Envelope(
             estimate=estimate,
             lower=np.minimum(lower, pointwise_lower),
             upper=np.maximum(upper, pointwise_upper),
             pointwise_lower=pointwise_lower,
             pointwise_upper=pointwise_upper,
+            assumption=f"the curve is smooth{exception}",
             roughness=roughness,
             details={
                 **spline.details,
