@@ -66,8 +66,7 @@ def test_two_arms_have_about_welchs_interval():
     band = trial(y, dose).band(method=UP, target="contrast", reference=0)
     welch = stats.ttest_ind(y[dose == 1], y[dose == 0], equal_var=False).confidence_interval()
     assert band.lower[0] == band.estimate[0] == band.upper[0] == 0
-    assert band.estimate[1] == pytest.approx(np.mean(welch), abs=0.02)
-    assert 0.98 < (band.upper[1] - band.lower[1]) / np.ptp(welch) < 1.2
+    assert (band.lower[1], band.upper[1]) == pytest.approx(welch, abs=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
@@ -111,7 +110,7 @@ def test_data_that_go_the_other_way_are_refused_or_warned_of():
     with pytest.raises(cd.EmptyBandError, match="never falls"):
         trial(np.abs(dose) + noise, dose).band(method=UP, target="contrast", reference=0)
     with pytest.warns(cd.CausalDoseWarning, match="go the other way"):
-        trial(0.16 * dose + noise, dose).band(method=DOWN, target="curve")
+        trial(dose / 10 + noise, dose).band(method=DOWN, target="curve")
 
 
 @pytest.mark.slow

@@ -263,6 +263,9 @@ def _limits(
         end = np.searchsorted(cells.last, reference, "right") - 1
         above = windows.early[windows.start == start][::2]
         below = windows.late[windows.end == end][::2]
+        # One that holds the reference says little more than the contrast's sign does.
+        is_apart = (cells.last[windows.end] < reference) | (cells.first[windows.start] > reference)
+        windows = _Windows(*(x[is_apart] for x in attrs.astuple(windows)))
     sums = np.hstack([windows.late[:, None] - above, below - windows.early[:, None]])
     share = np.repeat(windows.share, sums.shape[1])
     least = cells.least(sums.reshape(-1, count), share, target.level).reshape(sums.shape[:2])

@@ -160,12 +160,12 @@ def _count_rows(ax: Axes, band: Band, window: painter.Window, style: FigureOptio
     """The strip beneath a band: the dose's axis, the histogram, and a count of what is cut off."""
     margin = painter.MARGIN if style.xlim is None else 0
     painter.set_dose_axis(ax, band, window, style.xscale, margin)
-    bars = _bars(band, window, is_log=style.xscale == "log")
+    low, high = np.clip(ax.get_xlim(), band.histogram.edges[0], band.histogram.edges[-1])
+    bars = _bars(band, (low, high), is_log=style.xscale == "log")
     top = painter.draw_histogram(ax, band, bars, window, painter.PRINT)
     ax.locator_params("y", nbins=2, integer=True)
     ax.yaxis.set_major_formatter(canvas.tick)
     ax.set_ylim(0, 1.1 * top)
-    low, high = ax.get_xlim()
     if band.histogram.whole:  # all of a dose's rows are in view, though only half of its bar is
         low, high = math.ceil(low) - 0.5, math.floor(high) + 0.5
     if terms.has_few_doses(band) and not terms.has_chosen_doses(band):

@@ -323,7 +323,8 @@ def _first_difference(band: Band) -> str:
     which = "nearest" if len(below) else "lowest"
     return (
         f"The {which} {plural('dose', len(nearest))} at which it surely differs from its value at "
-        f"{base_name} {'are' if len(nearest) > 1 else 'is'} {' and '.join(named[x] for x in nearest)}."
+        f"{base_name} {'are' if len(nearest) > 1 else 'is'} "
+        f"{' and '.join(named[x] for x in nearest)}."
     )
 
 
