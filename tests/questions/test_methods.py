@@ -187,7 +187,7 @@ def test_an_option_that_would_be_ignored_is_refused(fit, call, options, message)
         ("band", Returns(ZeroDivisionError()), "failed with ZeroDivisionError"),
         ("band", Returns(None), "must return Envelope"),
         ("band", Returns(envelope(lower=[-1])), "shape"),
-        ("band", Returns(envelope(upper=[1, np.inf])), "infinite"),
+        ("band", Returns(envelope(upper=[1, -np.inf])), "infinite"),
         ("band", Returns(envelope(estimate=[0, 2])), "out of order"),
         ("band", Returns(envelope(pointwise_lower=[0, 0])), "both pointwise"),
         ("band", Returns(envelope(pointwise_lower=[0, 0], pointwise_upper=[0, 2])), "out of order"),

@@ -161,7 +161,7 @@ def own_style(changes: Mapping[str, Any] | None = None) -> Iterator[None]:
     import matplotlib.style
 
     own = matplotlib.rcParams.find_all(r"^font\.(family|serif|sans-serif)$")
-    fonts = {**own, "font.family": list(dict.fromkeys([_FONT, *own["font.family"]]))}
+    fonts: Any = {**own, "font.family": list(dict.fromkeys([_FONT, *own["font.family"]]))}
     with matplotlib.style.context(["default", fonts, _SETTINGS, dict(changes or {})]):
         yield
 
