@@ -110,6 +110,18 @@ def worlds_variants() -> pd.DataFrame:
     return spread(read("worlds-variants"), cell, "group", "by").rename_axis("band")
 
 
+def monotone() -> pd.DataFrame:
+    """The monotone band of the curve in each group of worlds, and of the other targets in all."""
+    rows = read("monotone").query("target == 'curve' or group == 'all'")
+    rows.index = rows["group"].mask(rows["group"] == "all", "all, " + rows["target"])
+    titles = {
+        "coverage": "coverage",
+        "default_coverage": "the default's",
+        "width": "width, over the default's",
+    }
+    return rows[list(titles)].rename(columns=titles).map("{:.2f}".format).rename_axis("worlds")
+
+
 def published() -> pd.DataFrame:
     """The band and the test in designs from other people's code."""
     rows = read("published")
@@ -213,6 +225,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "worlds": lambda: worlds("outcome"),
     "worlds-shapes": lambda: worlds("shape"),
     "worlds-variants": worlds_variants,
+    "monotone": monotone,
     "published": published,
     "shapes": shapes,
     "comparators": comparators,

@@ -313,7 +313,7 @@ def _first_difference(band: Band) -> str:
         base, low, high = band.dose[first], band.lower[first], band.upper[first]
         base_name = named[first]
     else:
-        base, base_name = band.reference, terms.exact_dose(band.provenance.data, band.reference)
+        base, base_name = band.reference, words.quoted_dose(band.provenance.data, band.reference)
         low = high = terms.flat_value(band) or 0.0
     differs = np.flatnonzero((band.lower > high) | (band.upper < low))
     above, below = differs[band.dose[differs] > base], differs[band.dose[differs] < base]
@@ -373,7 +373,7 @@ def _dose_names(band: Band) -> list[str]:
     names = []
     for x, step in zip(dose.tolist(), steps.tolist(), strict=True):
         if x == band.reference:
-            names.append(terms.exact_dose(data, x))
+            names.append(words.quoted_dose(data, x))
             continue
         gap = step if band.reference is None else min(step, abs(x - band.reference))
         names.append(words.number(round(x, -math.floor(math.log10(gap))), 10))

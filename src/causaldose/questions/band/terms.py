@@ -84,11 +84,6 @@ def usual_width(band: Band) -> float:
     return float(np.median(widths)) if len(widths) else 0.0
 
 
-def exact_dose(data: DataRecord, value: float) -> str:
-    """A dose that the user gave, within a sentence, as it was typed."""
-    return words.quoted_dose(data, value, words.dose_digits([value]))
-
-
 def smoothness(band: Band) -> str:
     """How much bending a band allows for, in a sentence or two, or nothing."""
     if band.roughness is None or not reports_shape(band) or "bump_height" not in band.details:
@@ -124,7 +119,7 @@ def measure(band: Band, data: DataRecord) -> str:
 def origin(band: Band, data: DataRecord) -> str:
     """What a band's measure is compared with, or nothing."""
     if band.reference is not None:
-        return f"that at dose {exact_dose(data, band.reference)}"
+        return f"that at dose {words.quoted_dose(data, band.reference)}"
     return "its average over the doses" if band.target == "centered" else ""
 
 
