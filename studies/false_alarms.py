@@ -24,7 +24,10 @@ from causaldose.data.roles import Roles
 KINDS = {
     "unlabelled missing code": "looks like a code for a missing value",
     "stray spelling": "give them one spelling",
-    "groups that the clusters miss": "as independent. Standard errors",
+    "groups that the clusters miss": "^(Rows|Clusters) .* as independent. Standard errors",
+    "series": "as in a time series",
+    "restated column": "seems to be restated",
+    "cases and controls": "seems to mark cases",
     "aggregated table": "looks aggregated",
     "staggered adoption": "is staggered",
     "file refused": "^Cannot read",

@@ -274,9 +274,13 @@ def test_limits(covariates, categorical, message):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (table(age=range(N)), {}, "'age' looks like an identifier"),
+        (table(age=np.arange(N) * 7 % N), {}, "'age' looks like an identifier"),
         (table(siteID=np.arange(N) % 9), {"covariates": "siteID"}, "looks like an identifier"),
-        (table(age=DATES.strftime("%Y%m%d").astype(int)), {}, "looks like dates"),
+        (
+            table(age=DATES[np.arange(N) * 7 % N].strftime("%Y%m%d").astype(int)),
+            {},
+            "looks like dates",
+        ),
         (with_cell("race", "NA"), {}, "'NA', which is treated as a category"),
         (table(c=np.arange(N) % 39), {"cluster": "c"}, "only 39 clusters"),
         (table(c=["A0", *(f"a{i // 2}" for i in range(1, N))]), {"cluster": "c"}, "letter case"),

@@ -5,20 +5,42 @@ References
 van der Laan (2008), "Estimation based on case-control designs with known prevalence probability".
 """
 
+import re
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 
+from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.cells import Levels, find_event
 from causaldose.data.factors import Factor
 from causaldose.data.rows import ChosenRows
 from causaldose.errors import DataError, OptionError
 from causaldose.numerics.arrays import Floats, Ints
 from causaldose.tables.column import Mask
-from causaldose.tables.text import option
+from causaldose.tables.text import option, quote
 
 # Groups count as matched if chance would seldom make their shares of cases so alike. Fewer groups
 # than these tie by chance too often.
 _BY_CHANCE, _FEWEST_GROUPS = 1e-4, 5
+_CONTROL = re.compile(r"(?i)(?<![a-z])(?:controls?|ctrl)(?![a-z])")
+_CASE_NAME = re.compile(r"(?i)(?<![a-z])(?:(?:is)?case(?:control|status)?|caco|cc)(?![a-z])")
+_LEAST_CASES = 0.09  # studies seldom draw over ten controls a case, and cohorts have "cases" too
+
+
+def review_cases(sample: Sample, data: DataRecord) -> Iterator[str]:
+    """Warn of an unweighted outcome whose labels or name tell of cases and controls."""
+    if data.event is None or data.weights is not None:
+        return
+    share = np.mean(sample.outcome[sample.seen] == sample.outcome.max())
+    is_named = _CASE_NAME.search(f"{data.outcome} {data.outcome_label}") and share > _LEAST_CASES
+    if is_named or _CONTROL.search(f"{data.event} {data.non_event}"):
+        yield (
+            f"{quote(data.outcome)} seems to mark cases and controls. If the study chose how many "
+            "of each, then risks and their differences and ratios are not the population's. Give "
+            f"its share of cases as {option('prevalence')}, or if controls were matched, sampling "
+            f"{option('weights')}. In a whole cohort, rename the outcome and its labels."
+        )
 
 
 def with_prevalence(table: ChosenRows, prevalence: float) -> ChosenRows:

@@ -35,7 +35,7 @@ _EVENTS = (
     ({"ja", "wahr", "waar"}, {"nein", "nee", "nej", "falsch", "onwaar"}),
     ({"oui", "vrai"}, {"non", "faux"}),
     ({"sí", "sì", "si", "sim", "verdadero", "vero", "verdadeiro"}, {"no", "não", "falso"}),
-    ({"case"}, {"control"}),
+    ({"case", "cases"}, {"control", "controls"}),
     ({"dead", "died", "deceased"}, {"alive", "survived"}),
     ({"positive"}, {"negative"}),
     ({"present"}, {"absent"}),

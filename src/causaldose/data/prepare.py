@@ -10,7 +10,7 @@ import numpy as np
 from causaldose.core.answers import Response
 from causaldose.core.sample import Absorbed, DataRecord, Imputed, Sample
 from causaldose.data import cells
-from causaldose.data.case_control import with_prevalence
+from causaldose.data.case_control import review_cases, with_prevalence
 from causaldose.data.cells import Event, Levels, Values, at_rows, gaps
 from causaldose.data.factors import Factor, one_hot
 from causaldose.data.impute import count_imputations, impute
@@ -18,6 +18,7 @@ from causaldose.data.index import RowLabels, cluster_labels
 from causaldose.data.outcome import as_outcome, has_own_model, roles_of
 from causaldose.data.reviews.columns import review_codes, review_covariate
 from causaldose.data.reviews.groups import review_groups
+from causaldose.data.reviews.restated import review_restated
 from causaldose.data.reviews.rows import advice_on_counts, review_counts
 from causaldose.data.roles import Roles, select
 from causaldose.data.rows import ChosenRows, choose_rows, expanded, parse_range
@@ -101,6 +102,8 @@ def prepare(
     if prevalence is not None:
         table = with_prevalence(table, prevalence)
     sample, record = _assemble(table)
+    if prevalence is None:
+        record = attrs.evolve(record, warnings=(*record.warnings, *review_cases(sample, record)))
     for note in record.warnings:
         warn(note)
     record = attrs.evolve(
@@ -277,21 +280,13 @@ def _check_variation(table: ChosenRows) -> None:
 
 
 def _review_covariates(table: ChosenRows) -> Iterator[str]:
-    """Review each one. Refuse the outcome or the exposure, given again as an array or renamed."""
-    given, kept = table.given, table.row_filter.kept
-    main = [
-        ("outcome", given.outcome, table.reading.response.values[kept]),
-        ("exposure", given.exposure, given.exposure.values[kept]),
-    ]
-    for column, every_row in table.covariates.items():
-        values = at_rows(every_row, kept)
-        for role, source, other in main:
-            if not isinstance(values, Levels) and np.array_equal(values, other, equal_nan=True):
-                raise DataError(
-                    f"The covariate {column} equals the {role} {source} in every row. "
-                    "Remove it from the covariates."
-                )
-        yield from review_covariate(column, at_rows(values, ~gaps(values)))
+    """Review each one, and whether it restates the outcome or the exposure."""
+    kept = table.row_filter.kept
+    automatic = {x.column: x.levels for x in table.factors if x.reason}
+    listed = table.covariates | automatic
+    yield from review_restated(listed, table.reading, table.given.exposure, kept)
+    for column, values in table.covariates.items():
+        yield from review_covariate(column, at_rows(values, kept & ~gaps(values)))
 
 
 def _check_imputable(imputed: list[Imputed], n_rows: int) -> None:

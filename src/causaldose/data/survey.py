@@ -17,6 +17,9 @@ from causaldose.tables.text import fold, listing, option
 
 _MIN_CLUSTERS = 5
 _FEW_CLUSTERS = 40
+# National surveys draw two units in each of about 15 strata, and t intervals hold there.
+_FEW_DEGREES = 12
+_FEW_IN_STRATA = 2 * _FEW_DEGREES
 _MARKS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
 
 
@@ -104,8 +107,9 @@ class Sampling:
 
     def review(self, rows: Ints, account: str) -> Iterator[str]:
         """Refuse a design with too little for a variance, and warn of one with little."""
+        enough = _FEW_CLUSTERS if self.strata is None else _FEW_IN_STRATA
         for way in self.ways:
-            yield from _review_clusters(way.column, way.levels.take(rows), account)
+            yield from _review_clusters(way.column, way.levels.take(rows), enough, account)
         if self.strata is not None:
             present, sizes = self._counts(self.strata.levels, rows)
             yield from _review_strata(self.strata, present, sizes, account)
@@ -157,7 +161,7 @@ def _nested(way: Factor, strata: Levels, rows: Mask, drawn: Mask, reused: bool) 
     return Levels(codes, names, groups.merged)
 
 
-def _review_clusters(column: Column, groups: Levels, account: str) -> Iterator[str]:
+def _review_clusters(column: Column, groups: Levels, enough: int, account: str) -> Iterator[str]:
     """Refuse very few clusters, and warn of few."""
     count = len(groups.labels)
     if count < _MIN_CLUSTERS:
@@ -165,9 +169,9 @@ def _review_clusters(column: Column, groups: Levels, account: str) -> Iterator[s
             f"Too few clusters: {column} has {count}{account}, and at least {_MIN_CLUSTERS} are "
             "needed. To adjust for a few groups, use it as a categorical covariate instead."
         )
-    if count < _FEW_CLUSTERS:
+    if count < enough:
         yield (
-            f"{column} has only {count} clusters. With fewer than {_FEW_CLUSTERS}, p-values can "
+            f"{column} has only {count} clusters. With fewer than {enough}, p-values can "
             "be too small and bands too narrow, so read borderline results with caution."
         )
     if groups.merged:
@@ -188,7 +192,7 @@ def _review_strata(strata: Factor, present: Ints, sizes: Ints, account: str) -> 
             f"The {found}{account} leave {freedom} degrees of freedom for the variance. Merge "
             f"strata, or leave out {option('strata')}."
         )
-    if freedom < _FEW_CLUSTERS - 1 < sizes.sum():
+    if freedom < _FEW_DEGREES and sizes.sum() >= _FEW_IN_STRATA:
         yield (
             f"The {found} leave only {freedom} degrees of freedom, so read borderline results "
             "with caution."

@@ -297,7 +297,7 @@ def test_bad_columns_are_refused(table, changes, options, message):
 
 
 def test_what_cannot_work_is_refused(table):
-    with pytest.raises(cd.DataError, match="'time' is the time of the event"):
+    with pytest.raises(cd.DataError, match="'time' equals the outcome"):
         fitted(table, covariates=["w0", "time"])
     with pytest.raises(cd.OptionError, match="no event can compete"):
         read(REFERENCE, event="status", cause=1, measure="restricted-mean")

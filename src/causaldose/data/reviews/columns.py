@@ -3,10 +3,6 @@
 They are numbers such as -9 and 999 that stand for a missing value, labels that are slips or mean no
 value, and identifiers. The thresholds for the numbers were chosen on the real tables of
 `studies/false_alarms.py`.
-
-Numbers such as -9 and 999 that stand for a missing value, whether or not a label says so.
-
-The thresholds were chosen on the real tables of `studies/false_alarms.py`.
 """
 
 import re
@@ -53,6 +49,7 @@ _ID_NAME = re.compile(
     r"(?i:(?:^|[\W_])(?:id|identifier)$|^id[\W_]|^(?:seqn|fips|zip|zipcode|unnamed: \d+)$)"
     r"|[a-z](?:Id|ID)$"
 )
+_TIME_NAME = re.compile(r"(?i)^t$|time|trend|date|day|week|month|quarter|year|period")
 _MANY_UNITS = 20  # among more labels than this, "None" is no answer
 _MOST_NAMED = 3
 
@@ -196,9 +193,9 @@ def _review_unlabelled(column: Column, kept: Mask) -> Iterator[str]:
         rest, names = present[~np.isin(present, codes)], list(map(_as_written, codes))
         yield (
             f"{column} has {' or '.join(names)} in {column.places(np.isin(values, codes) & kept)}, "
-            f"apart from its other values, which run from {rest.min():.4g} to {rest.max():.4g}. "
-            "That looks like a code for a missing value, but is used as an amount. If it is one, "
-            f"replace it with NaN or read the file with na_values=[{', '.join(names)}] "
+            f"and otherwise runs from {rest.min():.4g} to {rest.max():.4g}. That looks like a code "
+            "for a missing value. If so, "
+            f"make it NaN or read the file with na_values=[{', '.join(names)}] "
             f"(--na-values={','.join(names)}), and use {option('missing', 'drop')}."
         )
 
@@ -304,10 +301,10 @@ def _review_numbers(column: Column, values: Floats) -> Iterator[str]:
             f"The covariate {column} looks like an identifier, but is used as a number. Remove "
             f"it, or give it as {option('categorical')} or {option('fixed_effects')}."
         )
-    elif distinct and high - low < 2 * len(values):
+    elif distinct and high - low < 2 * len(values) and not _TIME_NAME.search(column.name):
         yield (
             f"The covariate {column} looks like an identifier or a row number: it has a different "
-            "whole number in every row. Remove it unless it is a measurement."
+            "whole number in every row. Remove it unless it is a measurement or a time."
         )
     elif low >= 1800_01_01 and high <= 2199_12_31 and _are_dates(values):
         yield (

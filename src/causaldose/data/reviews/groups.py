@@ -17,6 +17,7 @@ import numpy as np
 
 from causaldose.core.sample import DataRecord, Sample, described_rows
 from causaldose.data.factors import LEAST_GROUPS, crosses, is_time
+from causaldose.data.reviews import series
 from causaldose.numerics.arrays import Floats, Ints, center, cross_moment, varies_within
 from causaldose.numerics.least_squares import Within
 from causaldose.tables.text import option, quote
@@ -35,8 +36,8 @@ _MOST_A_GROUP = 4  # standard deviations, so that a few heaps of doses cannot ma
 _ANY_GROUPS = _Evidence(z=4.0, ratio=2.0)
 _REGULAR_DOSES = _Evidence(z=3.0, ratio=2.0)
 _TELLING_DOSES = _Evidence(z=2.0, ratio=1.5)
-# The median change in the logarithm of the gap between neighboring doses. It is 0 on a regular
-# scale, near 0 on the logarithm of one, and 1.1 for doses drawn at random.
+# The median deviation of the changes in the logarithm of the gap between neighboring doses. It is 0
+# on a regular scale and in a dilution series, and 1.1 for doses drawn at random.
 _IRREGULAR = 0.6
 # On a regular scale the groups must hold this share of the noise. In a large sample, less than
 # that can be the curve's own small steps, as at the years of schooling that end in a degree.
@@ -63,7 +64,8 @@ def review_groups(
     named = {name: groups for name, groups in named.items() if _is_missed(groups, sample)}
     doses = np.cumsum(np.diff(sample.dose, prepend=sample.dose[0]) != 0)  # the rows are sorted
     paths = _paths(sample)
-    if not (named or _is_missed(doses, sample) or paths is not None):
+    orders = series.orders(sample, data)
+    if not (named or orders or _is_missed(doses, sample) or paths is not None):
         return
     change, noise = _residuals(sample, doses)
     scores = sample.weights * change * noise
@@ -78,6 +80,10 @@ def review_groups(
         return ratio if z > needed.z and ratio > needed.ratio * mechanical else 0
 
     dose = quote(data.exposure)
+    # A column of times says more than any grouping, and the table's order says less.
+    if None not in orders and (note := _review_series(orders, change, noise, sample, data)):
+        yield note
+        return
     for name, groups in named.items():
         # A few periods differ where the effect changes over time, which no cluster mends.
         few = groups.max() < sample.units.max() and name in (x.name for x in data.fixed_effects)
@@ -95,9 +101,8 @@ def review_groups(
     ratio = _shared_doses(sample, doses, noise) if _is_missed(doses, sample) else 0
     if ratio:
         yield (
-            f"Rows with the same {dose} have like outcomes, beyond any smooth curve. That suggests "
-            f"groups that each got one dose, such as schools or regions, {_harm(ratio, data)} Give "
-            f"the column that names those groups as {option('cluster')}, or failing that, "
+            f"Rows with the same {dose} have like outcomes, as if whole schools or regions each "
+            f"got one dose, {_harm(ratio, data)} Give such groups as {option('cluster')}, or else "
             f"{_remedy(data.exposure, doses, sample, data)}."
         )
         return
@@ -105,10 +110,39 @@ def review_groups(
     if ratio:
         yield (
             f"Clusters of {quote(str(data.cluster))} that go through the same values of {dose} "
-            "have like outcomes. That suggests larger groups that got their doses together, such "
-            f"as regions, {_harm(ratio, data)} Give the column that names those groups as "
-            f"{option('cluster')}."
+            f"have like outcomes, as if whole regions got their doses together, "
+            f"{_harm(ratio, data)} Give those larger groups as {option('cluster')}."
         )
+    elif None in orders and (note := _review_series(orders, change, noise, sample, data)):
+        yield note
+
+
+def _review_series(
+    orders: Mapping[str | None, Ints],
+    change: Floats,
+    noise: Floats,
+    sample: Sample,
+    data: DataRecord,
+) -> str | None:
+    """The warning for the first of these orders in which the rows form a series."""
+    if not orders:
+        return None
+    # What a covariate explains along a curve, as the day of the year does, is no noise.
+    centered = center(sample.covariates, sample.weights)
+    powers = np.hstack([centered, centered**2, centered**3])
+    change, noise = (_partial_out(x, powers, sample) for x in (change, noise))
+    for time, order in orders.items():
+        if found := series.persistence(change, noise, order, sample):
+            ratio, size = found
+            where, units = "the table", ", or any units that the rows belong to"
+            if time is not None:
+                where, units = quote(time), ""
+            return (
+                f"Neighbors in {where} are alike in both {quote(data.exposure)} and the outcome, "
+                f"as in a time series, {_harm(ratio, data)} Give {option('cluster')} a column that "
+                f"labels {series.blocks(size, time, sample, data)}{units}."
+            )
+    return None
 
 
 def _excess(scores: Floats, groups: Ints, sample: Sample) -> tuple[float, float]:
@@ -139,7 +173,10 @@ def _shared_doses(sample: Sample, doses: Ints, noise: Floats) -> float:
     # Each of the spline's terms fits about one group's shock away.
     fitted = min((_n_knots(len(sizes)) + 2) / len(sizes), 0.5)
     z, ratio = z + fitted * np.sqrt(np.count_nonzero(sizes > 1) / 2), ratio / (1 - fitted)
-    if np.median(np.abs(np.diff(np.log(gaps)))) > _IRREGULAR:
+    if _is_one_curve(sample, doses, noise):
+        return 0
+    growth = np.diff(np.log(gaps))
+    if np.median(np.abs(growth - np.median(growth))) > _IRREGULAR:
         return ratio if z > _TELLING_DOSES.z and ratio > _TELLING_DOSES.ratio else 0
     if sizes.min() >= _LEAST_ROWS and np.abs(np.diff(np.log(sizes), 2)).mean() > _RAGGED:
         share = (ratio - 1) / (sizes @ sizes / sizes.sum() - 1)
@@ -151,6 +188,28 @@ def _shared_doses(sample: Sample, doses: Ints, noise: Floats) -> float:
     between = np.median((totals**2 / (0.455 * (1 - fitted)) - squares) / (several**2 - several))
     is_large = ratio > _REGULAR_DOSES.ratio and between > _LEAST_SHARE * np.mean(noise**2)
     return ratio if z > _REGULAR_DOSES.z and is_large else 0
+
+
+def _is_one_curve(sample: Sample, doses: Ints, noise: Floats) -> bool:
+    """Whether the doses' means lie on a curve that turns at most once, but for their noise.
+
+    Such a curve can be too steep for the spline, as in a dilution series.
+    """
+    from scipy.optimize import isotonic_regression
+
+    sizes = np.bincount(doses)
+    means = np.bincount(doses, _partial_out(sample.outcome, sample.covariates, sample)) / sizes
+    misfits = []
+    for values in (means, -means):
+        peak = values.argmax() + 1
+        rise = isotonic_regression(values[:peak], weights=sizes[:peak]).x
+        fall = isotonic_regression(
+            values[peak - 1 :], weights=sizes[peak - 1 :], increasing=False
+        ).x
+        misfits.append(sizes @ (values - np.append(rise, fall[1:])) ** 2)
+    between = np.sum(np.bincount(doses, noise) ** 2 / sizes)
+    variance = (noise @ noise - between) / (len(noise) - len(sizes))
+    return bool(min(misfits) < min(len(sizes) * variance, between / 2))
 
 
 def _n_knots(n_doses: int) -> int:
@@ -238,10 +297,8 @@ def _harm(ratio: float, data: DataRecord) -> str:
     counted = (
         "the rows count" if data.cluster is None else f"clusters of {quote(data.cluster)} count"
     )
-    return (
-        f"but {counted} as independent. Standard errors may be {np.sqrt(ratio):.1f} times too "
-        "small, and p-values too small with them."
-    )
+    times = np.sqrt(ratio)
+    return f"but {counted} as independent. Standard errors may be {times:.1f} times too small."
 
 
 def _remedy(name: str, groups: Ints, sample: Sample, data: DataRecord) -> str:

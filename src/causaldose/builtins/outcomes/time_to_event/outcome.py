@@ -25,7 +25,6 @@ from causaldose.plugin import (
     OutcomeColumn,
     Regressions,
     Response,
-    Sample,
     options,
     resolve,
 )
@@ -212,7 +211,6 @@ class TimeToEvent:
     def model(self, regressions: Regressions) -> Modelled:
         """Cross-fit the hazards, and make an outcome of them for every row."""
         sample = regressions.sample
-        self._check_covariates(sample)
         line = Timeline.of(sample, self.horizon)
         if not (line.status == EVENT).any():
             raise DataError(
@@ -279,15 +277,6 @@ class TimeToEvent:
                 f"No row has the event by the horizon, {self.horizon:,g}: the first is at "
                 f"{first:,g}. Choose a later one, in {unit}."
             )
-
-    def _check_covariates(self, sample: Sample) -> None:
-        for name, values in zip(sample.covariate_names, sample.covariates.T, strict=True):
-            named = isinstance(self.time, str) and name == self.time
-            if named or np.array_equal(values, sample.columns["time"]):
-                raise DataError(
-                    f"The covariate {name!r} is the time of the event, and so a part of the "
-                    "outcome. Remove it from the covariates."
-                )
 
     def _measure_text(self, time: OutcomeColumn, competes: bool) -> str:
         """What the curve measures, such as "risk of {outcome} within 5 years"."""
