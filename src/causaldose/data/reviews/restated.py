@@ -11,6 +11,7 @@ from causaldose.numerics.arrays import Floats, Ints, thinned
 from causaldose.tables.column import Column, Mask
 from causaldose.tables.text import listing
 
+_ROUNDING = 1e-6  # of the range, since a start plus a time is the exit but for rounding
 _SCREENED = 2_000  # rows that rule out most covariates before all rows are sorted
 _LEAST_ROWS = 5  # away from a column's commonest value; fewer can be the most extreme by chance
 _MOST_EXCEPTIONS = 0.05  # of those rows, as where a dose was rounded after it was cut
@@ -62,7 +63,8 @@ def _restating(
             rows = np.flatnonzero(kept & ~gaps(values) & ~np.isnan(source))
             if len(rows) < _LEAST_ROWS or not np.ptp(source[rows]):
                 continue
-            if not isinstance(values, Levels) and np.array_equal(values[rows], source[rows]):
+            slack = _ROUNDING * np.ptp(source[rows])
+            if not isinstance(values, Levels) and np.allclose(values[rows], source[rows], 0, slack):
                 raise DataError(
                     f"The covariate {column} equals {role} in every row. Remove it from the "
                     "covariates."
