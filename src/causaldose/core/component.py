@@ -19,6 +19,7 @@ R = TypeVar("R")
 
 # What a component may say of itself in `declares`. Reports choose their words by these.
 Trait = Literal[
+    "is known",  # a learner: it gives the true nuisance, which adjustments then leave alone
     "in outcome units",  # an estimand: its numbers scale with the outcome, so `per` applies
     "needs no curve",  # an estimand: warnings about the curve's overlap do not concern it
     "is a linear map",  # an estimand: its numbers come from `Regressions.debiased`
@@ -66,7 +67,7 @@ class Component(Generic[T]):
 
     @property
     def pretrained(self) -> bool:
-        """Whether it is a learner that was given its answer, and learns nothing from the data."""
+        """Whether it is a learner that is fitted once on all rows, and not in each fold."""
         return bool(getattr(self.value, "pretrained", False))
 
     @property

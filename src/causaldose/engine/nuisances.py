@@ -8,7 +8,7 @@ import numpy as np
 
 from causaldose.core.answers import Exhibit
 from causaldose.core.component import Component, plain_details
-from causaldose.core.interfaces import Adjustment, LibraryScore
+from causaldose.core.interfaces import Adjustment, LibraryScore, Plan
 from causaldose.core.nuisances import Nuisances, reported
 from causaldose.core.sample import Bools, Sample, described_rows
 from causaldose.engine.crossfit import coded
@@ -152,7 +152,6 @@ class CurveStore(Store):
             # The chance joins the ratio, so the adjustments cap and balance the two together.
             ratio = np.where(shown.seen, ratio / grid.at_own_dose(model.chance), 0)
             on_grid = None if on_grid is None else on_grid / model.chance
-        roles = {"regression": plan.outcome_learner, "ratio": plan.exposure_learner}
         folds = self.splits.folds
         if surface.size > _MOST_KEPT_CELLS:
             self.cache.clear()
@@ -163,7 +162,7 @@ class CurveStore(Store):
             ratio=ratio,
             ratio_grid=on_grid,
             folds=folds,
-            known=frozenset(name for name, learner in roles.items() if learner.pretrained),
+            known=known_nuisances(plan),
             details=model.details,
         )
 
@@ -195,6 +194,12 @@ class CurveStore(Store):
             "exhibits": tuple(model.exhibits),
             "stores": (self,),
         }
+
+
+def known_nuisances(plan: Plan) -> frozenset[str]:
+    """Which of "regression" and "ratio" come from a learner that declares them to be true."""
+    roles = {"regression": plan.outcome_learner, "ratio": plan.exposure_learner}
+    return frozenset(name for name, learner in roles.items() if "is known" in learner.declares)
 
 
 def run_adjustments(

@@ -22,7 +22,7 @@ from causaldose.core.sample import Sample, for_refit
 from causaldose.engine.additive import AdditiveStore
 from causaldose.engine.crossfit import average_scores, make_grid
 from causaldose.engine.fixed_effects import FixedEffectsStore
-from causaldose.engine.nuisances import CurveStore, FitRecord, Review, row_fields
+from causaldose.engine.nuisances import CurveStore, FitRecord, Review, known_nuisances, row_fields
 from causaldose.engine.regressions import Store
 from causaldose.errors import OptionError, silenced_warnings
 from causaldose.numerics.arrays import Floats, Ints, center
@@ -97,7 +97,7 @@ def _split_matters(store: CurveStore) -> bool:
     """Whether a few rows' held-out residuals hold the variance of a plain fit."""
     sample, plan = store.given, store.plan
     own_models = {"fixed effects", "imputations", "missing outcomes", "modelled outcomes"}
-    if sample.designs & own_models or plan.is_known or len(sample) > _LARGEST_REPEATED:
+    if sample.designs & own_models or known_nuisances(plan) or len(sample) > _LARGEST_REPEATED:
         return False
     residual = sample.outcome - store.grid.at_own_dose(store.model().regression)
     # About what the default adjustments leave of a ratio.

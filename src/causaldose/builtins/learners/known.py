@@ -15,6 +15,7 @@ class _Known:
     """A function of the dose and the covariates that needs no fitting."""
 
     pretrained: ClassVar[bool] = True
+    declares: ClassVar[frozenset[str]] = frozenset({"is known"})
 
     function: Callable[[Floats, Floats], ArrayLike] = attrs.field(repr=False)
 
@@ -129,6 +130,7 @@ class KnownRatio:
     """
 
     pretrained: ClassVar[bool] = True
+    declares: ClassVar[frozenset[str]] = frozenset({"is known"})
     offers: ClassVar[frozenset[str]] = frozenset()
 
     values: Floats = attrs.field(converter=_as_ratios, repr=False)

@@ -25,6 +25,7 @@ class Randomized:
     """
 
     pretrained: ClassVar[bool] = True
+    declares: ClassVar[frozenset[str]] = frozenset({"is known"})
 
     methods_text = "The dose was taken to be randomized, and so independent of the covariates."
 
