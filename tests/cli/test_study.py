@@ -10,7 +10,9 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from causaldose.cli import app
-from causaldose.study import figures, run
+from causaldose.study import figures, load_study, run
+from causaldose.study.outputs import check_outputs
+from causaldose.study.store import read_manifest
 
 STUDY = """
 format_version = 1
@@ -116,7 +118,7 @@ def test_unwritten_outputs_do_not_cancel_the_others(file, tmp_path, monkeypatch)
     drawn = [
         figures.StudyFigure(name=f"{x}.png", caption="", png=b"x") for x in ("bands", "bands-2")
     ]
-    monkeypatch.setattr(figures, "draw_figures", lambda _: drawn)
+    monkeypatch.setattr(figures, "draw_figures", lambda *_: drawn)
     monkeypatch.setattr(run, "write_outputs", blocked)
     done = study(file, "--jobs", 1, "--replicates", 1)
     assert done.exit_code == 2
@@ -124,3 +126,23 @@ def test_unwritten_outputs_do_not_cancel_the_others(file, tmp_path, monkeypatch)
     assert all(name in done.stderr for name in ("replicates.csv", "bands.png"))
     for name in ("summary.csv", "bands.csv", "bands-2.png", "report.html"):
         assert (tmp_path / "trial-results" / name).is_file()
+
+
+def test_a_figure_and_tables_come_from_a_file_or_its_folder(file, tmp_path):
+    crossed = STUDY.replace('"setting-1"', '"paper(effect={effect})"')
+    file.write_text(f'baseline = "broken"\nfactors = {{ effect = [0, 1] }}\n{crossed}')
+    figure, table, folder = tmp_path / "a.pdf", tmp_path / "a.tex", tmp_path / "trial-results"
+    quick = ("--jobs", 1, "--replicates", 1)
+    assert "'effect'" in study(file, *quick, "--figure", figure, "--against", "efect").stderr
+    assert "without --figure" in study(file, *quick, "--against", "n").stderr
+    assert not folder.exists()
+    done = study(file, *quick, "--figure", figure, "--table", table)
+    assert done.exit_code == 0, done.output
+    assert "Differences from broken" in done.stdout
+    assert figure.read_bytes().startswith(b"%PDF")
+    assert table.read_text() == load_study(folder).to_latex()
+    assert pd.read_csv(folder / "differences.csv")["effect"].tolist()[:2] == [0, 1]
+    check_outputs(folder, read_manifest(folder))  # a later run knows its tables again
+    done = study(folder, "--table", "-", "--measure", "coverage")
+    assert "**Coverage**" in done.stdout
+    assert "Width" not in done.stdout

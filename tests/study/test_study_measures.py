@@ -12,8 +12,7 @@ from support.studies import CHEAP, design, method
 import causaldose as cd
 from causaldose.core.inquiry import Decision, Envelope
 from causaldose.plugin import Sample
-from causaldose.study import load_study
-from causaldose.study.result import _bias, _rmse
+from causaldose.study import load_study, measures
 from causaldose.study.store import pack
 
 SAVED = Path(__file__).parent / "saved"
@@ -150,7 +149,7 @@ def test_the_errors_of_bias_and_rmse_match_their_spread_over_studies():
         errors = [1, -0.5, 0.6] + rng.normal(size=(60, 3)) / 2 + rng.normal(size=(60, 1)) / 2
         each = np.sqrt((errors**2).mean(axis=1))
         errors[:20, 0] = np.nan  # bands that stop short of a dose
-        found.append(_bias([pack(row) for row in errors]) | _rmse(list(each)))
+        found.append(measures.bias([pack(row) for row in errors]) | measures.rmse(list(each)))
     for name, true in (("bias", 0.7), ("rmse", np.sqrt(1.61 / 3 + 0.5))):
         values, claimed = np.array([(x[name], x[f"{name}_se"]) for x in found]).T
         assert values.mean() == pytest.approx(true, rel=0.02)

@@ -25,7 +25,7 @@ def fits(monkeypatch):
         return cd.fit(**options)
 
     monkeypatch.setattr(replicate, "fit", spy)
-    monkeypatch.setattr(replicate, "_attempt", replicate._observe)
+    monkeypatch.setattr(replicate, "_settled", lambda call, *args: call(*args))
     return calls
 
 

@@ -184,7 +184,7 @@ def test_an_edit_that_no_digest_sees_is_refused(run, monkeypatch):
         return attrs.evolve(found, upper=found.upper + 0.01)
 
     monkeypatch.setattr(SplineBand, "band", wider)
-    with pytest.raises(cd.OptionError, match=r"'band' no longer gives .* differs in width, band"):
+    with pytest.raises(cd.OptionError, match=r"'band' no longer gives .* differs in width, .*band"):
         run(study, output=folder, replicates=3)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 

@@ -695,5 +695,5 @@ def _rows_frame(nuisances: Nuisances, index: Any) -> "pd.DataFrame":
 
 
 def state_of(fit: Fit) -> FitState:
-    """What is behind a fit, for the conformance checks."""
+    """What is behind a fit, for studies and the conformance checks."""
     return fit._state  # noqa: SLF001 (a public name would be permanent)

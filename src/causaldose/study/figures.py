@@ -3,19 +3,19 @@
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
-from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from causaldose.render import canvas
 from causaldose.render.safe import for_plot
+from causaldose.study.columns import factors_in, names_of
 from causaldose.study.result import StudyResult
 
 Styles = dict[str, dict[str, Any]]
@@ -50,16 +50,24 @@ class _Chart:
     more_lines: Styles = attrs.field(factory=dict)
 
 
-def draw_figures(result: StudyResult) -> list[StudyFigure]:
+def draw_figures(result: StudyResult, of_scenarios: Collection[str]) -> list[StudyFigure]:
     """Each kind that the study has results for, on as many sheets as it needs."""
+
+    def named(rows: pd.DataFrame) -> pd.DataFrame:
+        """The levels of factors join the names of the scenarios or the methods."""
+        own = [x for x in factors_in(rows) if x in of_scenarios]
+        others = [x for x in factors_in(rows) if x not in of_scenarios]
+        scenarios, methods = names_of(rows, ["scenario", *own]), names_of(rows, ["method", *others])
+        return rows.drop(columns=own + others).assign(scenario=scenarios, method=methods)
+
     styles = {
         method: {
             "color": _COLORS[k % len(_COLORS)],
             "linestyle": _DASHES[k // len(_COLORS) % len(_DASHES)],
         }
-        for k, method in enumerate(result.summary["method"].unique())
+        for k, method in enumerate(named(result.summary)["method"].unique())
     }
-    tests = result.replicates.dropna(subset="pvalue")
+    tests = named(result.replicates).dropna(subset="pvalue")
     tests = tests.assign(view="", alpha=result.summary["alpha"].max())
     views = [
         target if math.isnan(dose) else f"{target} with {dose:g}"
@@ -68,9 +76,9 @@ def draw_figures(result: StudyResult) -> list[StudyFigure]:
     parts = (
         (_NULL, tests[tests["null_true"]]),
         (_ALTERNATIVE, tests[~tests["null_true"]]),
-        (_BANDS, result.bands.assign(view=views)),
+        (_BANDS, named(result.bands).assign(view=views)),
     )
-    with style.context(["default", _SETTINGS]), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables spell such labels out
         return [picture for chart, rows in parts for picture in _sheets(chart, rows, styles)]
 
@@ -94,6 +102,7 @@ def _sheets(chart: _Chart, rows: pd.DataFrame, styles: Styles) -> Iterator[Study
         yield StudyFigure(f"{name}.png", chart.caption, canvas.render(draw, "png"))
 
 
+@canvas.own_style(_SETTINGS)
 def _draw_sheet(
     chart: _Chart, panels: list[pd.DataFrame], columns: int, styles: Styles, whole: Axes
 ) -> None:
@@ -166,7 +175,8 @@ _ALTERNATIVE = _Chart(
 )
 _BANDS = _Chart(
     "bands",
-    "The median of the bands' lower and upper limits, around the truth.",
+    "The median of the bands' lower and upper limits, around the truth. An infinite one is not "
+    "drawn.",
     _paint_bands,
     x_label="Dose",
     y_label="Median limits",

@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from causaldose.study.plan import Case, Schedule
 from causaldose.study.spec import Method, within
 
 STORE_VERSION = 1
-_MEASURES_VERSION = 2  # raise it with what a replicate records, so that no folder mixes two kinds
+_MEASURES_VERSION = 3  # raise it with what a replicate records, so that no folder mixes two kinds
 
 Manifest = dict[str, Any]
 
@@ -65,6 +66,12 @@ def make_manifest(plan: Schedule) -> Manifest:
         "format_version": STORE_VERSION,
         "title": study.title,
         "replicates": study.replicates,
+        # These say how to show the results, so they may change between runs.
+        "factors": study.factors,
+        "scenarios": {k: {"scenario": x.name} | x.levels for k, x in study.scenarios.items()},
+        "methods": {x.label: {"method": x.name} | x.levels for x in study.methods},
+        "baseline": study.baseline,
+        "figure": study.figure,
         "design": {
             "seed": study.seed,
             "alpha": study.alpha,
@@ -77,9 +84,18 @@ def make_manifest(plan: Schedule) -> Manifest:
     }
 
 
-def changes(old: Manifest, new: Manifest) -> str:
-    """What differs between two designs, a line for each, or "" if nothing does."""
-    before, after = (_flatten(manifest["design"]) for manifest in (old, new))
+def scenario_factors(manifest: Manifest) -> set[str]:
+    """The factors that change the data. In a figure they make panels, and the others lines."""
+    return {name for labels in manifest.get("scenarios", {}).values() for name in labels}
+
+
+def changes(old: Manifest, new: Manifest, stored: Collection[str]) -> str:
+    """What differs between two designs, a line for each, or "" if nothing does.
+
+    Only the methods with `stored` replicates count. Others may come and go, with their packages.
+    """
+    packages = old["design"]["distributions"].keys() & new["design"]["distributions"].keys()
+    before, after = (_flatten(manifest["design"], stored, packages) for manifest in (old, new))
     found: dict[str, list[str]] = {}
     # A changed trial draw comes last, and is news only if nothing else explains it.
     for key in sorted(before | after, key=lambda key: key[-1] == _TRIAL):
@@ -104,19 +120,23 @@ def changes(old: Manifest, new: Manifest) -> str:
     return "\n".join(lines)
 
 
-def _flatten(design: dict[str, Any]) -> dict[tuple[str, ...], str]:
+def _flatten(
+    design: dict[str, Any], methods: Collection[str], packages: Collection[str]
+) -> dict[tuple[str, ...], str]:
     """Each setting under (scenario, names...). A part that holds others has an empty value."""
     flat: dict[tuple[str, ...], str] = {
         ("", key): json.dumps(design[key]) for key in ("seed", "alpha", "sample_sizes")
     }
-    for name, version in design["distributions"].items():
-        flat["", f"the version of {name}"] = str(version)
+    for name in sorted(packages):
+        flat["", f"the version of {name}"] = str(design["distributions"][name])
     flat["", "the version of the measures"] = str(design.get("measures", 1))
     for label, case in design["scenarios"].items():
         part = ("", f"scenario {label!r}")
         flat[part] = ""
         flat |= {(*part, key): value for key, value in case.items() if key != "methods"}
         for method, settings in case["methods"].items():
+            if method not in methods:
+                continue
             flat[label, f"method {method!r}"] = ""
             flat |= {(label, f"method {method!r}", key): value for key, value in settings.items()}
     return flat

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from causaldose.files import OutputKind, write_each
 from causaldose.render import kinds
 from causaldose.render.safe import for_csv
-from causaldose.study.manifest import Manifest
-from causaldose.study.result import CELL, COLUMNS, StudyResult
+from causaldose.study.columns import CELL, COLUMNS
+from causaldose.study.manifest import Manifest, scenario_factors
+from causaldose.study.result import StudyResult
 from causaldose.study.summary import summary_page
 
 if TYPE_CHECKING:
@@ -20,17 +21,15 @@ _FIGURES = tuple(
     for name in ("pvalues-null", "pvalues-alternative", "bands")
     for sheet in ("", "-[2-9]", "-[1-9][0-9]")
 )
-PATTERNS = ("replicates.csv", "summary.csv", "bands.csv", "estimates.csv", PAGE, *_FIGURES)
-
-_TABLE = OutputKind("table of a study", kinds.has_columns(CELL, COLUMNS))
-_KINDS = {".csv": _TABLE, ".html": kinds.REPORT, ".png": kinds.PLOT}
+_TABLES = ("replicates.csv", "summary.csv", "bands.csv", "estimates.csv", "differences.csv")
+PATTERNS = (*_TABLES, PAGE, *_FIGURES)
 
 
-def check_outputs(folder: Path) -> None:
+def check_outputs(folder: Path, manifest: Manifest) -> None:
     """Refuse a folder in which a run would replace or remove a file that may hold data."""
     for pattern in PATTERNS:
         for path in folder.glob(pattern):
-            _KINDS[path.suffix].check(path)
+            _kind(path, manifest).check(path)
 
 
 def write_outputs(result: StudyResult, manifest: Manifest) -> None:
@@ -38,18 +37,18 @@ def write_outputs(result: StudyResult, manifest: Manifest) -> None:
     from causaldose.study.figures import draw_figures
 
     folder = result.folder
-    figures = cache(partial(draw_figures, result))
+    figures = cache(partial(draw_figures, result, scenario_factors(manifest)))
 
     def write(name: str, content: str | bytes) -> None:
-        _KINDS[Path(name).suffix].write(folder / name, content)
+        _kind(Path(name), manifest).write(folder / name, content)
 
     def remove(path: Path) -> None:
         kinds.PLOT.check(path)
         path.unlink()
 
-    def write_estimates() -> None:
-        if len(result.estimates) or (folder / "estimates.csv").exists():
-            write("estimates.csv", _csv(result.estimates, "%.6g"))
+    def write_if_any(name: str, table: "pd.DataFrame") -> None:
+        if len(table) or (folder / name).exists():
+            write(name, _csv(table, "%.6g"))
 
     def write_figures() -> None:
         # Those of an earlier run would show other replicates, so each is replaced or removed.
@@ -61,11 +60,18 @@ def write_outputs(result: StudyResult, manifest: Manifest) -> None:
             "the replicates": lambda: write("replicates.csv", _csv(result.replicates)),
             "the summary": lambda: write("summary.csv", _csv(result.summary, "%.6g")),
             "the bands": lambda: write("bands.csv", _csv(result.bands, "%.6g")),
-            "the estimates": write_estimates,
+            "the estimates": lambda: write_if_any("estimates.csv", result.estimates),
+            "the differences": lambda: write_if_any("differences.csv", result.differences),
             "the figures": write_figures,
             "the page": lambda: write(PAGE, summary_page(result, manifest, figures())),
         }
     )
+
+
+def _kind(path: Path, manifest: Manifest) -> OutputKind:
+    is_table = kinds.has_columns(CELL, {*COLUMNS, *manifest["factors"]})
+    table = OutputKind("table of a study", is_table)
+    return {".csv": table, ".html": kinds.REPORT, ".png": kinds.PLOT}[path.suffix]
 
 
 def _csv(table: "pd.DataFrame", digits: str | None = None) -> str:

@@ -19,8 +19,10 @@ from causaldose.errors import OptionError
 from causaldose.options import check_choice
 from causaldose.questions.choices import SHARED, BandQuestion, Choices, TestQuestion, check_level
 from causaldose.questions.recipes import RECIPES, Recipe, given, make_plan
+from causaldose.study.factors import agree
 from causaldose.study.identity import identify
-from causaldose.study.spec import Method, Options, Study, options_of, within
+from causaldose.study.misspecified import Misspecified
+from causaldose.study.spec import Method, Options, Setting, Study, options_of, within
 
 _ADJUSTING = {"max_ratio", "adjustments"}  # two spellings of one choice
 _TRUE_NUISANCES = {
@@ -64,20 +66,27 @@ class Schedule:
 
 
 def _case(label: str, study: Study) -> Case:
-    spec = study.scenarios[label]
+    setting = study.scenarios[label]
     with within(f"Scenario {label!r}"):
-        scenario = REGISTRY.resolve("scenario", _copied(spec))
+        scenario = REGISTRY.resolve("scenario", _copied(setting.scenario))
         own = getattr(scenario.value, "fit_options", {})
         own = options_of(fit, own, "its fit_options", "outcome")
     arms = []
     for method in study.methods:
-        with within(f"Method {method.label!r} on scenario {label!r}"):
-            arms.append(_resolved(method, scenario, own, study.level))
-    key = type(spec).__name__
-    if isinstance(spec, str):
-        request = parse(spec)
-        key = identify([request.name, request.args, request.kwargs])
-    return Case(scenario=scenario, seed_key=key, arms=tuple(arms))
+        if agree(method.levels, setting.levels):
+            with within(f"Method {method.label!r} on scenario {label!r}"):
+                arms.append(_resolved(method, scenario, own, study.level))
+    return Case(scenario=scenario, seed_key=_seed_key(setting), arms=tuple(arms))
+
+
+def _seed_key(setting: Setting) -> str:
+    """It leaves out the levels of factors, which therefore share their random numbers."""
+    if not isinstance(setting.template, str):
+        return type(setting.template).__name__
+    if setting.levels:
+        return "".join(setting.template.split())
+    request = parse(setting.template)
+    return identify([request.name, request.args, request.kwargs])
 
 
 def _resolved(method: Method, scenario: Component[Any], own: Options, level: float) -> Method:
@@ -92,16 +101,20 @@ def _resolved(method: Method, scenario: Component[Any], own: Options, level: flo
         for place, item in enumerate(value if isinstance(value, list | tuple) else [value])
         if not isinstance(item, str | Number | None)
     }
-    for name in method.true_nuisances:
+    for name in (*method.true_nuisances, *method.nuisances):
         option, known = _TRUE_NUISANCES[name]
+        if name in method.true_nuisances and name in method.nuisances:
+            raise OptionError(f"It has {name} in both true_nuisances and nuisances. Drop one.")
         if option in method.fit:
             raise OptionError(f"It has both {option} and the true {name}. Drop one.")
-        if not callable(getattr(scenario.value, name, None)):
+        truth = getattr(scenario.value, name, None)
+        if not callable(truth):
             raise OptionError(
                 f"The scenario has no {name}(), so that nuisance is unknown. Drop it from "
-                "true_nuisances, or run the scenario in another study."
+                "the method, or run the scenario in another study."
             )
-        asked[option] = known(getattr(scenario.value, name))
+        rate = method.nuisances.get(name)
+        asked[option] = known(truth) if rate is None else Misspecified(truth, rate)
     fitting = _fit_options(asked)
     recipe = RECIPES[fitting["recipe"]]
     test = None if method.test is None else _test_options(method.test, recipe, scenario)

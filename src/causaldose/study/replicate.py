@@ -4,13 +4,14 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
 from causaldose.api.entry import fit
-from causaldose.api.fit import Fit
+from causaldose.api.fit import Fit, state_of
 from causaldose.api.scenario_data import arguments_of
 from causaldose.core.sample import Sample
 from causaldose.errors import CausalDoseError, CausalDoseWarning, EmptyBandError, OptionError
@@ -22,6 +23,8 @@ from causaldose.study.plan import Case, Schedule
 from causaldose.study.spec import Method, Options
 from causaldose.study.store import Record, Task, pack
 from causaldose.study.truth import analyzed, draw, target_values
+
+T = TypeVar("T")
 
 # These speak of the process and not of the replicate, so they would differ between workers.
 _UNRELATED = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
@@ -55,15 +58,18 @@ def _replicate(plan: Schedule, facts: dict[str, Any], task: Task) -> Record:
     case = plan.cases[task.scenario]
     labels = (case.seed_key, task.n, task.replicate)
     seed = as_seed(stream(plan.study.seed, "analysis", *labels))
-    data = _attempt(lambda: draw(case.scenario, task.n, stream(plan.study.seed, "data", *labels)))
+    rng = partial(stream, plan.study.seed, "data", *labels)
+    data = _settled(_observe, lambda: draw(case.scenario, task.n, rng()))
     fits: dict[str, _Step] = {}
     methods = {}
     for arm in case.arms:
+        if arm.label not in task.methods:
+            continue
         steps = {}
         if data.error is None:
             if arm.fit_key not in fits:
-                fits[arm.fit_key] = _attempt(_fit, data.value, arm, seed)
-            steps = _ask(fits[arm.fit_key], arm, case, data.value, facts[arm.label])
+                fits[arm.fit_key] = _settled(_observe, _fit, data.value, arm, seed)
+            steps = _settled(_ask, fits[arm.fit_key], arm, case, data.value, facts[arm.label])
         methods[arm.label] = _row(data, steps)
     return {**task._asdict(), "seed": seed, "methods": methods}
 
@@ -73,21 +79,29 @@ def _ask(fitted: _Step, arm: Method, case: Case, sample: Sample, facts: Record) 
     steps = {"fit": fitted}
     if fitted.error is not None:
         return steps
+    own = _unused(fitted.value)
     if arm.test is not None:
-        steps["test"] = _attempt(_test, fitted.value, arm.test)
+        steps["test"] = _observe(_test, own, arm.test)
     if arm.band is not None:
-        steps["band"] = _attempt(_band, fitted.value, arm, case, sample, facts["band"]["dose"])
+        steps["band"] = _observe(_band, own, arm, case, sample, facts["band"]["dose"])
     if arm.estimate is not None:
         true = facts["estimate"]["truth"]
-        steps["estimate"] = _attempt(_estimate, fitted.value, arm.estimate, true)
+        steps["estimate"] = _observe(_estimate, own, arm.estimate, true)
     return steps
 
 
-def _attempt(call: Callable[..., Any], *args: Any) -> _Step:
+def _unused(fitted: Fit) -> Fit:
+    """A copy that keeps what it goes on to fit, so no method's warnings depend on another's."""
+    state = state_of(fitted)
+    stores = tuple(attrs.evolve(x, cache=dict(x.cache)) for x in state.record.stores)
+    return Fit(state.refitted(attrs.evolve(state.record, stores=stores)))
+
+
+def _settled(call: Callable[..., T], *args: Any) -> T:
     """A call that imported a library is repeated, so that its time and warnings are its own."""
     imported = len(sys.modules)
-    step = _observe(call, *args)
-    return step if len(sys.modules) == imported else _observe(call, *args)
+    found = call(*args)
+    return found if len(sys.modules) == imported else call(*args)
 
 
 def _observe(call: Callable[..., Any], *args: Any) -> _Step:
@@ -122,6 +136,9 @@ def _row(data: _Step, steps: dict[str, _Step]) -> Record:
         row[f"{name}_seconds"] = round(step.seconds, 5)
         if name != "fit" and step.error is None:
             row |= step.value
+    fitted = steps["fit"].value if steps else None
+    if fitted is not None and (skipped := fitted.provenance.settings["adjustments_skipped"]):
+        row["skipped"] = dict(skipped)
     if row.keys() & {"pvalue", "covered", "estimates"}:
         row["cautioned"] = any(step.cautioned for step in steps.values())
     if "pvalue" in row:  # one who only tests would never see the band's warning
@@ -156,7 +173,8 @@ def _band(fitted: Fit, arm: Method, case: Case, sample: Sample, axis: list[float
     kept = analyzed(sample.dose, arm.fit)
     true = target_values(case.scenario, options, band.dose, sample.dose[kept], sample.weights[kept])
     width = band.upper - band.lower
-    slack = _ROUNDING * float(width.max())  # a contrast's band has no width at its reference
+    # A contrast's band has no width at its reference.
+    slack = _ROUNDING * float(width[np.isfinite(width)].max(initial=0))
 
     def holds(lower: Floats, upper: Floats, values: Floats | float) -> Floats:
         return np.asarray((lower - slack <= values) & (values <= upper + slack))
@@ -167,7 +185,8 @@ def _band(fitted: Fit, arm: Method, case: Case, sample: Sample, axis: list[float
     record: Record = {
         "empty": False,
         "covered": bool(holds(band.lower, band.upper, true).all()),
-        "width": float(width.mean()),
+        "width": _stored(width.mean()),
+        "median_width": _stored(np.median(width)),
         "roughness": band.roughness,
         "band": pack(np.array(lines)),
         "excludes_flat": not holds(band.lower, band.upper, flat).all(),
@@ -180,9 +199,14 @@ def _band(fitted: Fit, arm: Method, case: Case, sample: Sample, axis: list[float
         held = holds(band.pointwise_lower, band.pointwise_upper, true)
         record["pointwise_coverage"] = float(held[free].mean())
     central = _at(_central(sample.dose[kept]), band, width).mean()
-    if np.isfinite(central):
-        record["central_width"] = float(central)
+    if not np.isnan(central):
+        record["central_width"] = _stored(central)
     return record
+
+
+def _stored(width: float | np.floating[Any]) -> float | None:
+    """JSON has no infinity, so None stands for it."""
+    return None if np.isinf(width) else float(width)
 
 
 def _estimate(fitted: Fit, options: Options, true: list[float]) -> Record:

@@ -1,10 +1,8 @@
-"""A study's results: from its stored records to its four tables.
-
-Each measure has a Monte Carlo standard error, in a column of the same name that ends in "_se".
-"""
+"""A study's results: from its stored records to its tables."""
 
 import math
 import os
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,71 +10,25 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from causaldose.numerics.arrays import Floats
-from causaldose.study.manifest import Manifest
+from causaldose.render import markup
+from causaldose.study import columns, measures, paper
+from causaldose.study.columns import OF_ONE_NUMBER, STRONG, frame
+from causaldose.study.factors import agree, key_of
+from causaldose.study.manifest import Manifest, scenario_factors
+from causaldose.study.spec import figure_options
 from causaldose.study.store import Record, Task, read_manifest, read_records, unpack
 
 if TYPE_CHECKING:
     import pandas as pd
-
-STRONG = 0.002  # a p-value so small that a reader expects the band to agree
+    from matplotlib.figure import Figure
 
 _TIMES = ("fit_seconds", "test_seconds", "band_seconds", "estimate_seconds")
-_OF_ONE_NUMBER = ("estimate", "std_error", "lower", "upper")
-
-
-def _typed(dtype: str, *names: str) -> dict[str, str]:
-    return dict.fromkeys(names, dtype)
-
-
-def _with_errors(*names: str) -> dict[str, str]:
-    return {name + suffix: "float64" for name in names for suffix in ("", "_se")}
-
-
-# Each table's columns, in order, with their types.
-CELL = {"scenario": "string", "n": "int64", "method": "string"}
-_REPLICATES = {
-    **CELL,
-    **{"replicate": "int64", "seed": "int64", "null_true": "boolean"},
-    **{"statistic": "float64", "pvalue": "float64", "rejected": "boolean", "member": "string"},
-    **_typed("boolean", "covered", "empty_band"),
-    **_typed("float64", "width", "roughness", "fit_seconds", "test_seconds", "band_seconds"),
-    **{"failed": "bool", "errors": "string", "warnings": "string"},
-    **_typed("float64", "rmse", "pointwise_coverage", "central_width"),
-    **_typed("boolean", "excludes_flat", "excludes_flat_if_strong"),
-    **_typed("boolean", "causaldose_warning", "silent_rejection"),
-    **_typed("float64", *_OF_ONE_NUMBER, "estimate_seconds"),
-    "estimate_covered": "boolean",
-}
-_SUMMARY = {
-    **CELL,
-    **_typed("int64", "replicates", "failures", "warned", "tests"),
-    **{"measure": "string", "alpha": "float64"},
-    **_with_errors("rejection_rate"),
-    **{"bands": "int64", "empty_bands": "int64", "target": "string", "level": "float64"},
-    **_with_errors("coverage", "width", "seconds", "bias", "rmse", "pointwise_coverage"),
-    **_with_errors("central_width", "excludes_flat", "excludes_flat_if_strong"),
-    **_with_errors("warning_rate", "silent_rejection_rate"),
-}
-_BANDS = {
-    **CELL,
-    "target": "string",
-    **_typed("float64", "reference", "dose", "truth", "lower", "estimate", "upper"),
-    "bands": "int64",
-}
-_ESTIMATES = {
-    **CELL,
-    **{"estimand": "string", "name": "string", "estimates": "int64", "level": "float64"},
-    **_with_errors("truth", "bias", "rmse", "std_error", "coverage", "width"),
-    **_with_errors("simultaneous_coverage", "simultaneous_width"),
-    "truth_source": "string",
-}
-COLUMNS = frozenset({*_REPLICATES, *_SUMMARY, *_BANDS, *_ESTIMATES})
+_WIDTHS = ("width", "median_width", "central_width")
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class StudyResult:
-    """The tables of a simulation study.
+    """The tables of a simulation study. Each has a column for every factor, after `scenario`.
 
     Attributes
     ----------
@@ -89,15 +41,17 @@ class StudyResult:
         `statistic`, `pvalue`, `rejected`, `member`, `covered`, `empty_band`, `width`, `roughness`,
         `fit_seconds`, `test_seconds`, `band_seconds`, `failed`, `errors`, `warnings`, `rmse`,
         `pointwise_coverage`, `central_width`, `excludes_flat`, `excludes_flat_if_strong`,
-        `causaldose_warning` and `silent_rejection`. An estimand adds `estimate_seconds`,
-        `estimate_covered` and, if it is one number, `estimate`, `std_error`, `lower` and `upper`.
+        `causaldose_warning`, `silent_rejection`, `median_width`, and the steps that were `skipped`
+        and why. An estimand adds `estimate_seconds`, `estimate_covered` and, if it is one number,
+        `estimate`, `std_error`, `lower` and `upper`.
     summary
         A row for each `scenario`, `n` and `method`. The counts are `replicates`, `failures`,
         `warned`, `tests`, `bands` and `empty_bands`. The settings are `measure` ("size" or
         "power"), `alpha`, `target` and `level`. The estimates, each with its Monte Carlo error in a
         `_se` column, are `rejection_rate`, `coverage`, `width`, `seconds`, `bias`, `rmse`,
         `pointwise_coverage`, `central_width`, `excludes_flat`, `excludes_flat_if_strong`,
-        `warning_rate` and `silent_rejection_rate`. A rate of 0 or 1 has an error of 0.
+        `warning_rate`, `silent_rejection_rate` and `median_width`. A rate of 0 or 1 has an error
+        of 0. `skipped` names the adjustments that were asked for and did not run.
     bands
         The median band of each, with a row for each `dose`: `target`, `reference`, `truth`,
         `lower`, `estimate`, `upper`, and how many `bands` reach the dose.
@@ -106,6 +60,13 @@ class StudyResult:
         `estimates` there are, and the `truth_source`. These have a Monte Carlo error in a `_se`
         column: `truth`, `bias`, `rmse`, `std_error`, `coverage`, `width` and, for several numbers,
         `simultaneous_coverage` and `simultaneous_width`.
+    differences
+        A row for each `scenario`, `n` and `method`, less the study's `baseline`; empty without
+        one. With their paired Monte Carlo errors in `_se` columns, the differences are
+        `rejection_rate`, `coverage`, `width`, `median_width`, `central_width` and, for an
+        estimand's simultaneous limits, `estimate_coverage` and `estimate_width`. Each is over the
+        replicates in which both methods gave that measure. `tests`, `bands` and `estimates` count
+        those pairs, `replicates` all pairs, and `failures` those in which either method failed.
 
     Examples
     --------
@@ -126,7 +87,84 @@ class StudyResult:
     replicates: "pd.DataFrame" = attrs.field(repr=False)
     summary: "pd.DataFrame" = attrs.field(repr=False)
     bands: "pd.DataFrame" = attrs.field(repr=False)
-    estimates: "pd.DataFrame" = attrs.field(repr=False, factory=lambda: _frame([], _ESTIMATES))
+    estimates: "pd.DataFrame" = attrs.field(
+        repr=False, factory=lambda: frame([], columns.ESTIMATES, {})
+    )
+    differences: "pd.DataFrame" = attrs.field(
+        repr=False, factory=lambda: frame([], columns.DIFFERENCES, {})
+    )
+    _manifest: Manifest = attrs.field(repr=False, factory=dict)
+
+    def figure(
+        self,
+        measure: str | None = None,
+        *,
+        against: str | None = None,
+        xlabel: str | None = None,
+        width: float | str | None = None,
+    ) -> "Figure":
+        """Draw a measure against a factor or n, with a line for each method, for a journal.
+
+        The scenarios, and their other factors and sample sizes, get a panel each. Bars reach 1.96
+        Monte Carlo errors. The study file's `figure` gives the options' defaults.
+
+        Parameters
+        ----------
+        measure
+            "power", "coverage", or any column of `summary` or `estimates` that has an error. By
+            default the power if the study has tests, and else the coverage.
+        against
+            "n" or a factor. By default the last factor whose levels are numbers, or else n if
+            it varies, or else the last factor.
+        xlabel
+            The label of that axis.
+        width
+            "single" (85 mm), "double" (174 mm), or inches. By default one panel is single.
+
+        Returns
+        -------
+        A Matplotlib figure. `savefig` writes it, and `get_label` gives a caption.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from causaldose.study import run_study
+        >>> study = dict(seed=1, replicates=2, sample_sizes=[100], factors={"effect": [0, 1]})
+        >>> study["scenarios"] = ["paper(effect={effect})"]
+        >>> study["methods"] = [{"label": "default", "test": {}}]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result = run_study(study, output=folder, n_jobs=1)
+        >>> result.figure("power", against="effect").axes[0].get_xlabel()
+        'Effect'
+        """
+        from causaldose.study import chart
+
+        given = {"measure": measure, "against": against, "xlabel": xlabel, "width": width}
+        asked = self._manifest.get("figure", {}) | {k: v for k, v in given.items() if v is not None}
+        options = figure_options(asked, columns.factors_in(self.summary))
+        return chart.draw(self, scenario_factors(self._manifest), **options)
+
+    def to_latex(self, measure: str | None = None) -> str:
+        r"""Tables for a paper, with a column for each method. They need booktabs.
+
+        Parameters
+        ----------
+        measure
+            As for `figure`. By default there are tables of the power, coverage and width, as far
+            as the study has them. With a baseline, a table of differences follows each.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from causaldose.study import run_study
+        >>> study = dict(seed=1, replicates=2, sample_sizes=[100], scenarios=["setting-2"])
+        >>> study["methods"] = [{"label": "default", "test": {}}]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result = run_study(study, output=folder, n_jobs=1)
+        >>> r"\caption{Power}" in result.to_latex()
+        True
+        """
+        return markup.latex(paper.tables(self, measure))
 
 
 def load_study(folder: str | os.PathLike[str]) -> StudyResult:
@@ -157,13 +195,20 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResult:
     path = Path(folder)
     manifest = read_manifest(path)
     cells = _read_cells(path, manifest)
+    factors = manifest.get("factors", {})
+    replicates = (row for cell in cells for row in _replicate_rows(cell))
+    summary = (_summary_row(cell, manifest["design"]["alpha"]) for cell in cells)
+    estimates = (row for cell in cells for row in _estimate_rows(cell))
+    differences = _difference_rows(cells, manifest.get("baseline"))
     return StudyResult(
         folder=path,
         complete=all(len(cell.rows) == manifest["replicates"] for cell in cells),
-        replicates=_frame([row for cell in cells for row in _replicate_rows(cell)], _REPLICATES),
-        summary=_frame([_summary_row(x, manifest["design"]["alpha"]) for x in cells], _SUMMARY),
-        bands=_frame([row for cell in cells for row in _band_rows(cell)], _BANDS),
-        estimates=_frame([row for cell in cells for row in _estimate_rows(cell)], _ESTIMATES),
+        replicates=frame(replicates, columns.REPLICATES, factors),
+        summary=frame(summary, columns.SUMMARY, factors),
+        bands=frame((row for cell in cells for row in _band_rows(cell)), columns.BANDS, factors),
+        estimates=frame(estimates, columns.ESTIMATES, factors),
+        differences=frame(differences, columns.DIFFERENCES, factors),
+        manifest=manifest,
     )
 
 
@@ -171,6 +216,7 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResult:
 class _Cell:
     """One method on one scenario and sample size: what is true, and a row for each replicate."""
 
+    place: tuple[str, int]  # cells of one place see the same data
     labels: Record
     facts: dict[str, Any]
     rows: list[Record] = attrs.field(factory=list)
@@ -179,19 +225,35 @@ class _Cell:
         """The values of the replicates that recorded this one."""
         return [row[key] for row in self.rows if key in row]
 
+    @property
+    def measure(self) -> str | None:
+        """What its rate of rejections is."""
+        return {None: None, True: "size", False: "power"}[self.facts["null_true"]]
+
 
 def _read_cells(folder: Path, manifest: Manifest) -> list[_Cell]:
     """The cells and their rows in the study's order, whatever order they were stored in."""
-    cells = {
-        (scenario, n, method): _Cell({"scenario": scenario, "n": n, "method": method}, facts)
-        for scenario, methods in manifest["facts"].items()
-        for n in manifest["design"]["sample_sizes"]
-        for method, facts in methods.items()
-    }
-    records = {Task.of(record): record for record in read_records(folder)}
+    cells = {}
+    for scenario, methods in manifest["facts"].items():
+        for n in manifest["design"]["sample_sizes"]:
+            for method, facts in methods.items():
+                labels = {"scenario": scenario, "n": n, "method": method}
+                labels |= manifest.get("scenarios", {}).get(scenario, {})
+                labels |= manifest.get("methods", {}).get(method, {})
+                cells[scenario, n, method] = _Cell((scenario, n), labels, facts)
+    records: dict[Task, Record] = {}
+    for record in read_records(folder):  # a method that was added later has lines of its own
+        records.setdefault(Task.of(record), record)["methods"] |= record["methods"]
     for task in sorted(task for task in records if task.replicate < manifest["replicates"]):
         for method, row in records[task]["methods"].items():
+            if method not in manifest["facts"][task.scenario]:  # added since the manifest was read
+                continue
             row |= {"replicate": task.replicate, "seed": records[task]["seed"]}
+            row |= {key: math.inf for key in _WIDTHS if key in row and row[key] is None}
+            if found := row.get("estimates"):
+                row["estimate_covered"] = all(found["simultaneous_covered"])
+                widths = np.subtract(found["simultaneous_upper"], found["simultaneous_lower"])
+                row["estimate_width"] = widths.mean()
             if "pvalue" in row:
                 row["rejected"] = row["pvalue"] <= manifest["design"]["alpha"]
                 if "test_cautioned" in row:
@@ -205,13 +267,15 @@ def _read_cells(folder: Path, manifest: Manifest) -> list[_Cell]:
 def _replicate_rows(cell: _Cell) -> Iterator[Record]:
     """A row for each replicate, the failed ones included."""
     for stored in cell.rows:
-        row = stored | cell.labels | {"null_true": cell.facts["null_true"]}
+        row = {key: value for key, value in stored.items() if key in columns.REPLICATES}
+        row |= cell.labels | {"null_true": cell.facts["null_true"]}
         row["failed"] = "errors" in stored
         row["empty_band"], row["causaldose_warning"] = stored.get("empty"), stored.get("cautioned")
         row |= {key: " | ".join(stored[key]) for key in ("errors", "warnings") if key in stored}
+        if "skipped" in stored:
+            row["skipped"] = " | ".join(f"{step}: {why}" for step, why in stored["skipped"].items())
         if found := stored.get("estimates"):
-            row["estimate_covered"] = all(found["simultaneous_covered"])
-            row |= {key: found[key][0] for key in _OF_ONE_NUMBER if len(found[key]) == 1}
+            row |= {key: found[key][0] for key in OF_ONE_NUMBER if len(found[key]) == 1}
         yield row
 
 
@@ -224,26 +288,80 @@ def _summary_row(cell: _Cell, alpha: float) -> Record:
         "failures": len(cell.column("errors")),
         "warned": len(cell.column("warnings")),
         "tests": len(cell.column("rejected")),
-        **_rate("rejection_rate", cell.column("rejected")),
+        **measures.rate("rejection_rate", cell.column("rejected")),
         "bands": len(cell.column("covered")),
         "empty_bands": sum(cell.column("empty")),
-        **_rate("coverage", cell.column("covered")),
-        **_mean("width", widths),
-        **_mean("seconds", times),
-        **_bias(cell.column("error")),
-        **_rmse(cell.column("rmse")),
-        **_mean("pointwise_coverage", cell.column("pointwise_coverage")),
+        **measures.rate("coverage", cell.column("covered")),
+        **measures.mean("width", widths),
+        **measures.median("median_width", cell.column("median_width")),
+        **measures.mean("seconds", times),
+        **measures.bias(cell.column("error")),
+        **measures.rmse(cell.column("rmse")),
+        **measures.mean("pointwise_coverage", cell.column("pointwise_coverage")),
         # Bands that reach the central doses only by luck are no fair sample.
-        **_mean("central_width", central if len(central) == len(widths) else []),
-        **_rate("excludes_flat", cell.column("excludes_flat")),
-        **_rate("excludes_flat_if_strong", cell.column("excludes_flat_if_strong")),
-        **_rate("warning_rate", cell.column("cautioned")),
-        **_rate("silent_rejection_rate", cell.column("silent_rejection")),
+        **measures.mean("central_width", central if len(central) == len(widths) else []),
+        **measures.rate("excludes_flat", cell.column("excludes_flat")),
+        **measures.rate("excludes_flat_if_strong", cell.column("excludes_flat_if_strong")),
+        **measures.rate("warning_rate", cell.column("cautioned")),
+        **measures.rate("silent_rejection_rate", cell.column("silent_rejection")),
     }
-    if cell.facts["null_true"] is not None:
-        row |= {"measure": "size" if cell.facts["null_true"] else "power", "alpha": alpha}
+    if cell.measure is not None:
+        row |= {"measure": cell.measure, "alpha": alpha}
+    if skipped := Counter(step for steps in cell.column("skipped") for step in steps):
+        row["skipped"] = ", ".join(
+            step if count == len(cell.rows) else f"{step} (in {count:,})"
+            for step, count in skipped.items()
+        )
     if band := cell.facts["band"]:
         row |= {"target": band["target"], "level": band["level"]}
+    return row
+
+
+def _difference_rows(cells: list[_Cell], baseline: Record | None) -> Iterator[Record]:
+    """Each method less the baseline, at the same levels of the factors that it leaves open."""
+    if baseline is None:
+        return
+    bases = [cell for cell in cells if baseline.items() <= cell.labels.items()]
+    for cell in cells:
+        if baseline.items() <= cell.labels.items():
+            continue
+        for base in bases:
+            left_open = {name: x for name, x in base.labels.items() if name not in baseline}
+            if base.place == cell.place and agree(left_open, cell.labels):
+                pinned = {name: x for name, x in baseline.items() if name != "method"}
+                labels = left_open | cell.labels | {"baseline": key_of(baseline["method"], pinned)}
+                yield labels | _difference_row(cell, base)
+
+
+def _difference_row(cell: _Cell, base: _Cell) -> Record:
+    """A replicate counts for a measure only if both methods gave it, as a pair needs both."""
+    others = {row["replicate"]: row for row in base.rows}
+    pairs = [(row, others[row["replicate"]]) for row in cell.rows if row["replicate"] in others]
+
+    def both(key: str) -> tuple[list[float], list[float]]:
+        whole = [pair for pair in pairs if key in pair[0] and key in pair[1]]
+        return [float(own[key]) for own, _ in whole], [float(other[key]) for _, other in whole]
+
+    def gaps(key: str) -> list[float]:
+        return [own - other for own, other in zip(*both(key), strict=True)]
+
+    central = gaps("central_width")
+    row: Record = {
+        "replicates": len(pairs),
+        "failures": sum("errors" in own or "errors" in other for own, other in pairs),
+        "tests": len(gaps("rejected")),
+        "bands": len(gaps("covered")),
+        "estimates": len(gaps("estimate_covered")),
+        **measures.mean("rejection_rate", gaps("rejected")),
+        **measures.mean("coverage", gaps("covered")),
+        **measures.mean("width", gaps("width")),
+        **measures.median("median_width", *both("median_width")),
+        **measures.mean("central_width", central if len(central) == len(gaps("width")) else []),
+        **measures.mean("estimate_coverage", gaps("estimate_covered")),
+        **measures.mean("estimate_width", gaps("estimate_width")),
+    }
+    if cell.measure and base.measure:  # their nulls may differ
+        row["measure"] = " less ".join(dict.fromkeys([cell.measure, base.measure]))
     return row
 
 
@@ -253,7 +371,7 @@ def _band_rows(cell: _Cell) -> Iterator[Record]:
     if not len(lines):
         return
     band = cell.facts["band"]
-    reach = np.isfinite(lines[:, 0]).sum(axis=0)
+    reach = (~np.isnan(lines[:, 0])).sum(axis=0)  # an infinite limit is a limit
     for k in np.flatnonzero(2 * reach >= len(lines)):
         lower, estimate, upper = np.nanmedian(lines[:, :, k], axis=0)
         row = cell.labels | {"target": band["target"], "reference": band["reference"]}
@@ -271,59 +389,17 @@ def _estimate_rows(cell: _Cell) -> Iterator[Record]:
         row = cell.labels | {"estimand": facts["estimand"], "name": own["name"][0]}
         row |= {"estimates": len(found), "level": facts["level"]}
         row |= {"truth": truth, "truth_se": truth_se, "truth_source": facts["source"]}
-        row |= _mean("bias", own["estimate"] - truth) | _rmse(own["estimate"] - truth)
+        row |= measures.mean("bias", own["estimate"] - truth) | measures.rmse(
+            own["estimate"] - truth
+        )
         if "bias_se" in row:
             row["bias_se"] = math.hypot(row["bias_se"], truth_se)
-        row |= _mean("std_error", own["std_error"]) | _rate("coverage", own["covered"].tolist())
-        row |= _mean("width", own["upper"] - own["lower"])
+        row |= measures.mean("std_error", own["std_error"]) | measures.rate(
+            "coverage", own["covered"].tolist()
+        )
+        row |= measures.mean("width", own["upper"] - own["lower"])
         if len(facts["truth"]) > 1:
-            row |= _rate("simultaneous_coverage", [all(x["simultaneous_covered"]) for x in found])
+            row |= measures.rate("simultaneous_coverage", cell.column("estimate_covered"))
             widths = own["simultaneous_upper"] - own["simultaneous_lower"]
-            row |= _mean("simultaneous_width", widths)
+            row |= measures.mean("simultaneous_width", widths)
         yield row
-
-
-def _bias(packed: list[str]) -> dict[str, float]:
-    """The mean over doses of the absolute mean error, at those that half of the bands reach."""
-    errors: Floats = np.array([unpack(text) for text in packed], ndmin=2)
-    errors = errors[:, 2 * np.isfinite(errors).sum(axis=0) >= len(errors)]
-    if not errors.size:
-        return {}
-    bias, reach = np.nanmean(errors, axis=0), np.isfinite(errors).mean(axis=0)
-    # The delta method: each replicate's part in the result, whose mean is the result.
-    parts = np.abs(bias) + np.sign(bias) * np.nan_to_num(errors - bias) / reach
-    return _mean("bias", parts.mean(axis=1))
-
-
-def _rmse(each: list[float] | Floats) -> dict[str, float]:
-    """The root of the replicates' mean square, with its error by the delta method."""
-    found = _mean("rmse", [value**2 for value in each])
-    if found:
-        found["rmse"] = math.sqrt(found["rmse"])
-    if found.get("rmse_se"):
-        found["rmse_se"] /= 2 * found["rmse"]
-    return found
-
-
-def _rate(name: str, events: list[bool]) -> dict[str, float]:
-    """The share of events, with its binomial standard error."""
-    if not events:
-        return {}
-    rate = sum(events) / len(events)
-    return {name: rate, f"{name}_se": math.sqrt(rate * (1 - rate) / len(events))}
-
-
-def _mean(name: str, values: list[float] | Floats) -> dict[str, float]:
-    """The mean and its standard error, as far as there are values for them."""
-    found = {name: float(np.mean(values))} if len(values) else {}
-    if len(values) > 1:
-        found[f"{name}_se"] = float(np.std(values, ddof=1)) / math.sqrt(len(values))
-    return found
-
-
-def _frame(rows: list[dict[str, Any]], columns: dict[str, str]) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(
-        {name: pd.Series([r.get(name) for r in rows], dtype=kind) for name, kind in columns.items()}
-    )

@@ -48,7 +48,7 @@ def run_study(
     output
         The folder for the results. By default NAME-results beside NAME.toml, or study-results
         for a dict. Replicates that it already holds are kept, and each method's first is run
-        again to check that its code gives the same numbers.
+        again to check that its code gives the same numbers. Methods may be added.
     replicates
         How many replicates, instead of the study's own count.
     n_jobs
@@ -103,7 +103,7 @@ def run_study(
     folder = output_folder(study, output)
     recheck = partial(_recheck, plan, folder)
     with open_store(folder, wanted, PATTERNS, recheck) as (manifest, append):
-        check_outputs(folder)
+        check_outputs(folder, manifest)
         facts = manifest["facts"]
         batches = _remaining(plan, folder, deadline)
         if scheduler is not None and batches.left:
@@ -134,10 +134,19 @@ def output_folder(study: Source, output: str | os.PathLike[str] | None) -> Path:
 def _remaining(plan: Schedule, folder: Path, deadline: float) -> Batches:
     """The tasks not yet stored. Replicates go round by round, so an early stop is balanced."""
     count, sizes = plan.study.replicates, plan.study.sample_sizes
-    done = {Task.of(record) for record in read_records(folder) if record["replicate"] < count}
+    done: dict[Task, set[str]] = {}
+    for record in read_records(folder):
+        if record["replicate"] < count:
+            done.setdefault(Task.of(record), set()).update(record["methods"])
+
+    def missing(task: Task) -> tuple[str, ...]:
+        arms = plan.cases[task.scenario].arms
+        return tuple(arm.label for arm in arms if arm.label not in done.get(task, ()))
+
     everything = (Task(label, n, k) for k in range(count) for label in plan.cases for n in sizes)
-    left = count * len(plan.cases) * len(sizes) - len(done)
-    return Batches((task for task in everything if task not in done), left, deadline)
+    tasks = (task._replace(methods=methods) for task in everything if (methods := missing(task)))
+    finished = sum(not missing(task) for task in done)
+    return Batches(tasks, count * len(plan.cases) * len(sizes) - finished, deadline)
 
 
 def _recheck(plan: Schedule, folder: Path, manifest: Manifest) -> None:
@@ -152,10 +161,8 @@ def _recheck(plan: Schedule, folder: Path, manifest: Manifest) -> None:
                 firsts[label] = record
 
     def rerun(label: str, task: Task) -> Any:
-        case = plan.cases[task.scenario]
-        case = attrs.evolve(case, arms=tuple(arm for arm in case.arms if arm.label == label))
-        alone = attrs.evolve(plan, cases={task.scenario: case})
-        return run_replicates(alone, manifest["facts"], [task])[0]["methods"][label]
+        alone = task._replace(methods=(label,))
+        return run_replicates(plan, manifest["facts"], [alone])[0]["methods"][label]
 
     for label, record in firsts.items():
         task = Task.of(record)
@@ -187,6 +194,8 @@ def _agree(name: str, old: Any, new: Any) -> bool:
     """Whether two values of a measure are the same: names exactly, and numbers up to rounding."""
     if old is None or new is None or name in ("member", "name"):
         return bool(old == new)
+    if name == "skipped":  # the reasons are messages
+        return bool(old.keys() == new.keys())
     if isinstance(old, dict):
         return not _differences(old, new)
     old, new = (unpack(x) if isinstance(x, str) else np.array(x, float) for x in (old, new))

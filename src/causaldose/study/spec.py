@@ -1,6 +1,7 @@
 """A study as its file states it: the keys, their types, and nothing resolved yet."""
 
 import inspect
+import math
 import os
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,7 +19,10 @@ from causaldose.core.component import describe
 from causaldose.errors import OptionError, suggest
 from causaldose.limits import MIN_ROWS
 from causaldose.options import check_choice, check_count, check_number
+from causaldose.questions.band.figure import FigureOptions
 from causaldose.questions.choices import check_level
+from causaldose.study.columns import MEASURES
+from causaldose.study.factors import Factors, Levels, checked_levels, crossed, key_of
 
 FORMAT_VERSION = 1
 MAX_REPLICATES = 1_000_000
@@ -28,10 +32,12 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 Options = dict[str, Any]
 
 _REQUIRED = ("seed", "replicates", "sample_sizes", "scenarios", "methods")
-_OPTIONAL = ("format_version", "title", "alpha", "level")
+_OPTIONAL = ("format_version", "title", "alpha", "level", "factors", "baseline", "figure")
 # The questions that a method may ask of its fit, and the options that a study adds to each.
 _QUESTIONS = {"test": ["oracle"], "band": ["oracle"], "estimate": []}
-_METHOD_KEYS = ("label", "fit", *_QUESTIONS, "true_nuisances", "ignore")
+_METHOD_KEYS = ("label", "fit", *_QUESTIONS, "true_nuisances", "nuisances", "ignore")
+_NUISANCES = ("outcome_mean", "density")
+_RATES = {"true": math.inf, "wrong": 0.0}  # a nuisance's error is of order n^-rate
 _SET_BY_STUDY = {
     *("self", "data", "outcome", "exposure", "covariates", "weights", "cluster"),
     *("fixed_effects", "strata", "person_time", "imputation", "frequency_weights", "subset"),
@@ -44,15 +50,19 @@ class Method:
     """The options of one method's calls. `test`, `band` or `estimate` is None where it has none.
 
     Planning makes a copy for each scenario, with every default filled in and with a `fit_key`.
-    Methods with the same key share a fit.
+    Methods with the same key share a fit. `name` is the file's label, which `label` follows with
+    the `levels` of any factors. `nuisances` has the rate of each one's error.
     """
 
     label: str
+    name: str
+    levels: Levels
     fit: Options
     test: Options | None = None
     band: Options | None = None
     estimate: Options | None = None
     true_nuisances: tuple[str, ...]
+    nuisances: dict[str, float]
     ignore: tuple[str, ...]
     fit_key: str = ""
 
@@ -64,8 +74,18 @@ class Method:
 
 
 @attrs.frozen(eq=False, kw_only=True)
+class Setting:
+    """A scenario, as a name or an object: the file's `template`, at the `levels` of its factors."""
+
+    name: str
+    levels: Levels
+    template: object
+    scenario: object
+
+
+@attrs.frozen(eq=False, kw_only=True)
 class Study:
-    """The contents of a study file. Under its label, a scenario is a name or an object."""
+    """The contents of a study file, with a scenario or method for each level of its factors."""
 
     title: str
     seed: int
@@ -73,8 +93,11 @@ class Study:
     sample_sizes: tuple[int, ...]
     alpha: float
     level: float
-    scenarios: dict[str, object]
+    scenarios: dict[str, Setting]
     methods: tuple[Method, ...]
+    factors: Factors
+    baseline: Options | None
+    figure: Options
 
 
 @contextmanager
@@ -109,6 +132,15 @@ def options_of(call: Callable[..., Any], value: object, place: str, *extra: str)
     return _table(value, place, [*names, *extra])
 
 
+def figure_options(value: object, factors: Sequence[str]) -> Options:
+    """The options of `StudyResult.figure`, checked as far as they can be without results."""
+    options = _table(value, "figure", ("measure", "against", "xlabel", "width"))
+    check_choice("measure", options.get("measure", "power"), ("power", *MEASURES))
+    check_choice("against", options.get("against", "n"), ("n", *factors))
+    FigureOptions(xlabel=options.get("xlabel"), width=options.get("width"))
+    return options
+
+
 def _study(source: Mapping[str, Any], title: str) -> Study:
     version = source.get("format_version")
     if version is not None and (type(version) is not int or version != FORMAT_VERSION):
@@ -123,10 +155,26 @@ def _study(source: Mapping[str, Any], title: str) -> Study:
         check_count("Each of sample_sizes", n, MIN_ROWS, MAX_SAMPLE_SIZE)
         for n in _items(table["sample_sizes"], "sample_sizes")
     ]
-    scenarios = [_scenario(item) for item in _items(table["scenarios"], "scenarios")]
-    methods = [_method(item, k) for k, item in enumerate(_items(table["methods"], "methods"), 1)]
+    factors = _factors(table.get("factors", {}))
+    scenarios = [
+        setting
+        for item in _items(table["scenarios"], "scenarios")
+        for setting in _settings(item, factors)
+    ]
+    methods = [
+        method
+        for k, item in enumerate(_items(table["methods"], "methods"), 1)
+        for method in _methods(item, k, factors)
+    ]
+    used = set().union(*(x.levels for x in scenarios), *(x.levels for x in methods))
+    if unused := [name for name in factors if name not in used]:
+        raise OptionError(
+            f"No scenario or method uses the factor {unused[0]!r}. Write {{{unused[0]}}} where its "
+            'levels belong, as in "paper(effect={effect})". A scenario object needs a name for '
+            "that, from causaldose.register."
+        )
     _check_distinct("sample size", sizes)
-    _check_distinct("scenario label", [label for label, _ in scenarios])
+    _check_distinct("scenario label", [key_of(x.name, x.levels) for x in scenarios])
     _check_distinct("method label", [method.label for method in methods])
     return Study(
         title=_text("title", table.get("title", title)),
@@ -135,28 +183,66 @@ def _study(source: Mapping[str, Any], title: str) -> Study:
         sample_sizes=tuple(sizes),
         alpha=check_number("alpha", table.get("alpha", 0.05), 0, 1, open_=True),
         level=check_level(table.get("level", 0.95)),
-        scenarios=dict(scenarios),
+        scenarios={key_of(x.name, x.levels): x for x in scenarios},
         methods=tuple(methods),
+        factors=factors,
+        baseline=_baseline(table.get("baseline"), methods),
+        figure=figure_options(table.get("figure", {}), list(factors)),
     )
 
 
-def _scenario(item: object) -> tuple[str, object]:
-    """A scenario's label, and the scenario."""
+def _factors(value: object) -> Factors:
+    if not isinstance(value, Mapping):
+        raise OptionError(f"Write factors as a table, {{ effect = [0, 0.5, 1] }}, not {value!r}.")
+    factors = {
+        name: checked_levels(name, _items(levels, f"The factor {name}"))
+        for name, levels in value.items()
+    }
+    for name, levels in factors.items():
+        _check_distinct(f"level of {name}", levels)
+    return factors
+
+
+def _baseline(value: object, methods: Sequence[Method]) -> Options | None:
+    """The baseline's label under "method", and any levels to which it is held."""
+    if value is None:
+        return None
+    given = dict(value) if isinstance(value, Mapping) else {"method": value}
+    names = list(dict.fromkeys(x.name for x in methods))
+    check_choice("The baseline's method", given.get("method"), names)
+    for method in methods:
+        labels = {"method": method.name} | method.levels
+        if given.items() <= labels.items():
+            return {key: labels[key] for key in given}
+    raise OptionError(
+        f"No method has the levels of the baseline {given}. Give only factors that it uses, each "
+        "at one of its levels."
+    )
+
+
+def _settings(item: object, factors: Factors) -> Iterator[Setting]:
     given = item if isinstance(item, Mapping) else {"scenario": item}
     table = _table(given, "a scenario", ("scenario", "label"), ("scenario",))
-    scenario = table["scenario"]
-    name = scenario.strip() if isinstance(scenario, str) else describe(scenario)
-    return _text("A scenario's label", table.get("label", name)), scenario
+    template = table["scenario"]
+    name = template.strip() if isinstance(template, str) else describe(template)
+    name = _text("A scenario's label", table.get("label", name))
+    for levels, scenario in crossed(template, factors):
+        yield Setting(name=name, levels=levels, template=template, scenario=scenario)
 
 
-def _method(item: object, position: int) -> Method:
+def _methods(item: object, position: int, factors: Factors) -> list[Method]:
     table = _table(item, f"method {position}", _METHOD_KEYS, ("label",))
-    label = _text("A method's label", table["label"])
+    name = _text("A method's label", table.pop("label"))
+    return [_method(filled, name, levels) for levels, filled in crossed(table, factors)]
+
+
+def _method(table: Options, name: str, levels: Levels) -> Method:
+    label = key_of(name, levels)
     with within(f"Method {label!r}"):
         asked: dict[str, Any] = {
-            name: options_of(getattr(Fit, name), table[name], name, *added)
-            for name, added in _QUESTIONS.items()
-            if table.get(name) is not None
+            call: options_of(getattr(Fit, call), table[call], call, *added)
+            for call, added in _QUESTIONS.items()
+            if table.get(call) is not None
         }
         if "estimate" in asked and "estimand" not in asked["estimate"]:
             raise OptionError('Add an estimand, as in estimate = { estimand = "slope" }.')
@@ -166,11 +252,25 @@ def _method(item: object, position: int) -> Method:
             )
         return Method(
             label=label,
+            name=name,
+            levels=levels,
             fit=options_of(fit, table.get("fit", {}), "fit"),
-            true_nuisances=_subset(table, "true_nuisances", ("outcome_mean", "density")),
+            true_nuisances=_subset(table, "true_nuisances", _NUISANCES),
+            nuisances=_rates(table.get("nuisances", {})),
             ignore=_subset(table, "ignore", IGNORABLE),
             **asked,
         )
+
+
+def _rates(value: object) -> dict[str, float]:
+    """For each nuisance, the rate of its error."""
+    rates = {}
+    for name, given in _table(value, "nuisances", _NUISANCES).items():
+        if isinstance(given, str) and given in _RATES:
+            rates[name] = _RATES[given]
+        else:
+            rates[name] = check_number(f'{name}, if not "true" or "wrong" in quotes,', given, 0)
+    return rates
 
 
 def _table(value: object, place: str, keys: Sequence[str], required: Sequence[str] = ()) -> Options:

@@ -24,15 +24,16 @@ _RECORD_KEYS = {"scenario", "n", "replicate", "seed", "methods"}
 
 
 class Task(NamedTuple):
-    """The name of one replicate."""
+    """The name of one replicate and, when it is handed out, the methods to run on it."""
 
     scenario: str
     n: int
     replicate: int
+    methods: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, record: Record) -> "Task":
-        """The task that gave this record."""
+        """The replicate that this record belongs to."""
         return cls(record["scenario"], record["n"], record["replicate"])
 
 
@@ -105,19 +106,17 @@ def open_store(
             "Choose another output folder."
         )
     with _locked(folder):
-        if (folder / MANIFEST).exists():
-            old = read_manifest(folder)
-            changed = changes(old, manifest)
-            if not changed:
-                for scenario, methods in manifest["facts"].items():
-                    methods |= old["facts"][scenario]  # the stored bands lie on their dose axes
-                check(manifest)
-            elif any(read_records(folder)):
+        old = read_manifest(folder) if (folder / MANIFEST).exists() else manifest
+        if stored := {label for record in read_records(folder) for label in record["methods"]}:
+            if changed := changes(old, manifest, stored):
                 raise OptionError(
                     f"{folder} holds replicates of another design:\n{changed}\n"
                     "Undo the change, or choose another output folder. To see the stored results, "
                     "give the folder itself to `causaldose study` or to load_study."
                 )
+            for scenario, methods in old["facts"].items():  # stored bands lie on their dose axes
+                manifest["facts"][scenario] |= {x: methods[x] for x in methods if x in stored}
+            check(manifest)
         write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
         with (folder / RECORDS).open("a+b") as file:
             file.seek(0)

@@ -12,17 +12,19 @@ import numpy as np
 from causaldose.render.blocks import Block, TextTable
 from causaldose.render.markup import templates
 from causaldose.render.safe import for_terminal
+from causaldose.study.columns import STRONG, factors_in, level_text, with_errors
 from causaldose.study.manifest import Manifest
-from causaldose.study.result import STRONG, StudyResult
+from causaldose.study.result import StudyResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from causaldose.study.figures import StudyFigure
 
-_MESSAGES = {"Failures": "errors", "Warnings": "warnings"}  # each title's column
+# Each title's column.
+_MESSAGES = {"Failures": "errors", "Warnings": "warnings", "Skipped steps": "skipped"}
 _MESSAGES_SHOWN = 10
-_TEXT_COLUMNS = ("Scenario", "Method", "Estimand", "Number", "From")  # the others hold numbers
+_TEXT_COLUMNS = ("Scenario", "Method", "Estimand", "Number", "From", "Skipped")
 
 Columns = dict[str, list[str]]
 
@@ -66,6 +68,8 @@ def _tables(result: StudyResult) -> Iterator[TextTable]:
     """Each table that has something to show. Monte Carlo errors are in brackets."""
     summary = result.summary
     yield _main_table(summary)
+    if len(result.differences):
+        yield _difference_table(result.differences)
     if summary["excludes_flat"].notna().any():
         yield _band_table(summary.dropna(subset="excludes_flat"))
     if len(result.estimates):
@@ -79,13 +83,15 @@ def _main_table(rows: "pd.DataFrame") -> TextTable:
     measure = rows["measure"].fillna("")
     columns = {
         "Replicates": _counts(rows["replicates"]),
-        "Size": _estimates(rows.where(measure == "size"), "rejection_rate"),
-        "Power": _estimates(rows.where(measure == "power"), "rejection_rate"),
-        "Coverage": _estimates(rows, "coverage"),
-        "Width": _lengths(rows, "width"),
+        "Size": with_errors(rows.where(measure == "size"), "rejection_rate"),
+        "Power": with_errors(rows.where(measure == "power"), "rejection_rate"),
+        "Coverage": with_errors(rows, "coverage"),
+        "Width": with_errors(rows, "width"),
+        "Median width": _median_widths(rows),
         "Empty": _counts(rows["empty_bands"]) if rows["empty_bands"].any() else [],
-        "Seconds": _estimates(rows, "seconds"),
+        "Seconds": with_errors(rows, "seconds"),
         "Failed": _counts(rows["failures"]),
+        "Skipped": list(rows["skipped"].fillna("")),
     }
     note = (
         "Monte Carlo standard errors are in brackets. The rejection rate is the size where the "
@@ -96,14 +102,38 @@ def _main_table(rows: "pd.DataFrame") -> TextTable:
     return _table("Summary", note, _labels(rows) | columns)
 
 
+def _difference_table(rows: "pd.DataFrame") -> TextTable:
+    columns = {
+        "Pairs": _counts(rows["replicates"]),
+        "Rejections": with_errors(rows, "rejection_rate"),
+        "Coverage": with_errors(rows, "coverage"),
+        "Width": with_errors(rows, "width"),
+        "Median width": _median_widths(rows),
+        "Estimand's coverage": with_errors(rows, "estimate_coverage"),
+        "Estimand's width": with_errors(rows, "estimate_width"),
+        "Failed": _counts(rows["failures"]),
+    }
+    note = (
+        "Each method less the baseline, on the same data. A pair counts for a measure only if both "
+        "methods gave it, and as failed if either failed."
+    )
+    return _table(f"Differences from {rows['baseline'].iloc[0]}", note, _labels(rows) | columns)
+
+
+def _median_widths(rows: "pd.DataFrame") -> list[str]:
+    """They are shown where some mean width is not finite."""
+    is_finite = np.isfinite(rows["width"][rows["median_width"].notna()]).all()
+    return [] if is_finite else with_errors(rows, "median_width")
+
+
 def _band_table(rows: "pd.DataFrame") -> TextTable:
     columns = {
-        "Bias": _lengths(rows, "bias"),
-        "RMSE": _lengths(rows, "rmse"),
-        "Pointwise": _estimates(rows, "pointwise_coverage"),
-        "Central width": _lengths(rows, "central_width"),
-        "Excludes flat": _estimates(rows, "excludes_flat"),
-        f"If p < {STRONG}": _estimates(rows, "excludes_flat_if_strong"),
+        "Bias": with_errors(rows, "bias"),
+        "RMSE": with_errors(rows, "rmse"),
+        "Pointwise": with_errors(rows, "pointwise_coverage"),
+        "Central width": with_errors(rows, "central_width"),
+        "Excludes flat": with_errors(rows, "excludes_flat"),
+        f"If p < {STRONG}": with_errors(rows, "excludes_flat_if_strong"),
     }
     note = (
         "The estimate's absolute bias and root mean squared error, and the coverage of pointwise "
@@ -117,12 +147,12 @@ def _band_table(rows: "pd.DataFrame") -> TextTable:
 def _estimand_table(rows: "pd.DataFrame") -> TextTable:
     columns = {
         "Number": list(rows["name"]),
-        "Bias": _lengths(rows, "bias"),
-        "RMSE": _lengths(rows, "rmse"),
-        "Coverage": _estimates(rows, "coverage"),
-        "Width": _lengths(rows, "width"),
-        "Joint coverage": _estimates(rows, "simultaneous_coverage"),
-        "Joint width": _lengths(rows, "simultaneous_width"),
+        "Bias": with_errors(rows, "bias"),
+        "RMSE": with_errors(rows, "rmse"),
+        "Coverage": with_errors(rows, "coverage"),
+        "Width": with_errors(rows, "width"),
+        "Joint coverage": with_errors(rows, "simultaneous_coverage"),
+        "Joint width": with_errors(rows, "simultaneous_width"),
     }
     note = (
         "The bias is the mean estimate less the truth. Coverage and width are those of each "
@@ -135,10 +165,10 @@ def _estimand_table(rows: "pd.DataFrame") -> TextTable:
 def _truth_table(estimates: "pd.DataFrame") -> TextTable:
     rows = estimates.drop_duplicates(["scenario", "estimand", "name", "truth"])
     columns = {
-        "Scenario": list(rows["scenario"]),
+        **_settings_of(rows),
         "Estimand": list(rows["estimand"]),
         "Number": list(rows["name"].mask(rows["name"] == rows["estimand"], "")),
-        "Truth": _estimates(rows, "truth", ".4g", ".1g"),
+        "Truth": with_errors(rows, "truth", ".4g", ".1g"),
         "From": list(rows["truth_source"]),
     }
     note = (
@@ -151,8 +181,8 @@ def _truth_table(estimates: "pd.DataFrame") -> TextTable:
 
 def _warning_table(rows: "pd.DataFrame") -> TextTable:
     columns = {
-        "Warns": _estimates(rows, "warning_rate"),
-        "Rejects silently": _estimates(rows, "silent_rejection_rate"),
+        "Warns": with_errors(rows, "warning_rate"),
+        "Rejects silently": with_errors(rows, "silent_rejection_rate"),
     }
     note = (
         "The share of analyses in which causaldose warned, and the share of tests that rejected "
@@ -165,32 +195,23 @@ def _table(caption: str, note: str, columns: Columns) -> TextTable:
     """The columns that are not empty, as a table."""
     header = [name for name, cells in columns.items() if any(cells)]
     rows = list(zip(*(columns[name] for name in header), strict=True))
-    labels = max(k for k, name in enumerate(header, 1) if name in _TEXT_COLUMNS)
+    labels = max(
+        k for k, name in enumerate(header, 1) if name in _TEXT_COLUMNS and name != "Skipped"
+    )
     return TextTable(header, rows, labels, caption=caption, note=note)
 
 
 def _labels(rows: "pd.DataFrame") -> Columns:
-    scenarios, methods = list(rows["scenario"]), list(rows["method"])
-    return {"Scenario": scenarios, "n": _counts(rows["n"]), "Method": methods}
+    return _settings_of(rows) | {"n": _counts(rows["n"]), "Method": list(rows["method"])}
+
+
+def _settings_of(rows: "pd.DataFrame") -> Columns:
+    factors = {name: list(map(level_text, rows[name])) for name in factors_in(rows)}
+    return {"Scenario": list(rows["scenario"])} | factors
 
 
 def _counts(values: Iterable[int]) -> list[str]:
     return [f"{count:,}" for count in values]
-
-
-def _estimates(rows: "pd.DataFrame", name: str, digits: str = ".3f", of_se: str = "") -> list[str]:
-    """Each value with its standard error in brackets, as far as there are any."""
-    cells = []
-    for value, se in zip(rows[name], rows[f"{name}_se"], strict=True):
-        brackets = "" if np.isnan(se) else f" ({se:{of_se or digits}})"
-        cells.append("" if np.isnan(value) else f"{value:{digits}}{brackets}")
-    return cells
-
-
-def _lengths(rows: "pd.DataFrame", name: str) -> list[str]:
-    """Estimates in the outcome's units, which three decimals show unless the bands are narrow."""
-    narrowest = rows["width"][rows["width"] > 0].min()  # an exact number has no width
-    return _estimates(rows, name, ".3f" if narrowest >= 0.05 else ".2e")
 
 
 def _by_scenario(table: TextTable) -> str:
@@ -211,8 +232,8 @@ def _by_scenario(table: TextTable) -> str:
 
 
 def _without_repeats(table: TextTable) -> TextTable:
-    """The table with each scenario and sample size named only in its first row."""
-    shared = 2 if "n" in table.header else 1
+    """The table with each scenario, level and sample size named only in its first row."""
+    shared = table.header.index("n") + 1 if "n" in table.header else 1
     rows = []
     for _, (first, *others) in groupby(table.rows, lambda row: row[:shared]):
         rows += [first, *([""] * shared + list(row[shared:]) for row in others)]

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 
     from causaldose.questions.band.result import Band
 
-_WIDTHS = {"single": 85 / 25.4, "double": 174 / 25.4}  # inches; the usual columns of journals
+WIDTHS = {"single": 85 / 25.4, "double": 174 / 25.4}  # inches; the usual columns of journals
 _POINTS = 8  # journals ask for text of 7 to 9 points at the printed size
-_TEXT: Any = {"font.size": _POINTS, "legend.fontsize": _POINTS - 1}
+TEXT: Any = {"font.size": _POINTS, "legend.fontsize": _POINTS - 1}
 _LEGEND: Any = {"frameon": False, "handlelength": 1.3, "columnspacing": 1.0, "handletextpad": 0.5}
 _LETTERS_AN_INCH = 16  # at that size
 _BARS, _FEWEST_BARS = 30, 12
@@ -51,7 +51,7 @@ class FigureOptions:
         if self.show is not None:
             check_choice("show", self.show, ("curve", "subgroups", "additive"))
         if isinstance(self.width, str):
-            check_choice("width, if not in inches,", self.width, list(_WIDTHS))
+            check_choice("width, if not in inches,", self.width, list(WIDTHS))
         elif self.width is not None:
             check_number("width, in inches,", self.width, 2.5, 20)
         for name, text in (("xlabel", self.xlabel), ("ylabel", self.ylabel)):
@@ -71,14 +71,14 @@ def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
     shown = list(bands.values())
     window, drawn = _window(shown, style), [at_whole_doses(band) for band in shown]
     size = style.width or ("single" if len(bands) == 1 else "double")
-    width = _WIDTHS[size] if isinstance(size, str) else size
+    width = WIDTHS[size] if isinstance(size, str) else size
     across = max(min(len(bands), 2 if len(bands) == 4 else 3, int(width / 2)), 1)
     down, inches = math.ceil(len(bands) / across), width / across
     height = min(max(0.7 * inches + 0.4, 2.6), 4.4)
     x, y = _labels(shown[0], style)
     keys: dict[str, Any] = {}  # the legend's, from all panels
     is_cut = is_hatched = False
-    with canvas.own_style(_TEXT):
+    with canvas.own_style(TEXT):
         figure = Figure(figsize=(width, down * height), dpi=300, layout="constrained")
         grid = figure.add_gridspec(2 * down, across, height_ratios=[5, 1] * down, hspace=0)
         for k, (title, band) in enumerate(bands.items()):
