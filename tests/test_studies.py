@@ -4,10 +4,12 @@ import runpy
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from support.plugins import isolated_site
 
+import causaldose as cd
 from causaldose.study import run_study
 from causaldose.study.plan import Schedule
 from causaldose.study.spec import read_study
@@ -81,3 +83,14 @@ def test_a_published_design_has_its_known_curve_and_resumes(tmp_path, monkeypatc
     known = doses + 2 / (1 + doses) ** 3
     assert study["true_curve"]("hirano-imbens")(doses) == pytest.approx(known, abs=0.01)
     assert [measured("hal-curve", count)["replicates"] for count in (1, 2, 2)] == [1, 2, 2]
+
+
+@pytest.mark.filterwarnings("ignore:The paper's band")
+def test_the_papers_band_as_its_study_writes_it_out_is_the_packages():
+    study = runpy.run_path(ROOT / "studies" / "paper_bands.py")
+    sample = study["SCENARIO"].draw(400, np.random.default_rng(0))
+    data = {"outcome": sample.outcome, "exposure": sample.dose, "covariates": sample.covariates}
+    fit = cd.fit(**data, recipe="paper", outcome_learner="glm", exposure_learner="normal", rng=0)
+    own, written = fit.band(), fit.band(method=study["Frozen"]())
+    assert written.lower == pytest.approx(own.lower, abs=0.01)
+    assert written.upper == pytest.approx(own.upper, abs=0.01)

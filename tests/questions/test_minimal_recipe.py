@@ -98,3 +98,7 @@ def test_a_study_takes_it(tmp_path):
     with pytest.raises(cd.OptionError, match="stated bound"):
         study()
     assert list(study(roughness=64).replicates["roughness"]) == [64, 64]
+
+
+def test_a_band_that_uses_no_roughness_needs_none(fit):
+    assert fit.band(method="monotone('increasing')", **FEW).roughness is None
