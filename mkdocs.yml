@@ -30,6 +30,7 @@ nav:
       - plugins.md
       - interfaces.md
       - studies.md
+      - comparison.md
   - Evidence:
       - guarantees.md
       - calibration.md

@@ -214,6 +214,23 @@ def paper() -> pd.DataFrame:
     return spread(rows, number("rejection_rate"), ["learners", "method"], "column")
 
 
+def with_errors(column: str) -> Cell:
+    """Cells with one measure, and its Monte Carlo error in parentheses."""
+    return lambda rows: number(column)(rows) + " (" + number(f"{column}_se")(rows) + ")"
+
+
+def classes() -> pd.DataFrame:
+    """The worked comparison's rejection rates."""
+    return spread(read("classes"), with_errors("rejection_rate"), ["shape", "effect"], "method")
+
+
+def double_robustness() -> pd.DataFrame:
+    """The curve's bias, by the two nuisances' errors."""
+    rows = read("double-robustness")
+    rows["column"] = "density " + rows["density"]
+    return spread(rows, with_errors("bias"), ["n", "regression"], "column")
+
+
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "size": lambda: sizes("size-small", "size", "size-weak", "size-clusters", "no-effect"),
     "limits": lambda: sizes("limits", "outside"),
@@ -235,6 +252,8 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "designs": designs,
     "censored": censored,
     "paper": paper,
+    "classes": classes,
+    "double-robustness": double_robustness,
 }
 
 
@@ -242,14 +261,14 @@ def main(folder: Path) -> None:
     """Publish every study that has run."""
     for summary in folder.glob("*-results/summary.csv"):
         shutil.copy(summary, RESULTS / f"{summary.parent.name.removesuffix('-results')}.csv")
-    page = RESULTS.parent / "calibration.md"
-    text = re.sub(
-        r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)",
-        lambda match: f"{match[1]}\n{markdown(TABLES[match[2]]())}\n{match[3]}",
-        page.read_text(encoding="utf-8"),
-        flags=re.DOTALL,
-    )
-    page.write_text(text, encoding="utf-8")
+    for page in RESULTS.parent.glob("*.md"):
+        text = re.sub(
+            r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)",
+            lambda match: f"{match[1]}\n{markdown(TABLES[match[2]]())}\n{match[3]}",
+            page.read_text(encoding="utf-8"),
+            flags=re.DOTALL,
+        )
+        page.write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

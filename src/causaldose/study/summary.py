@@ -99,6 +99,8 @@ def _main_table(rows: "pd.DataFrame") -> TextTable:
         "doses; an empty one does not. Seconds are the processor time of one analysis, with its "
         "fit."
     )
+    if rows["skipped"].notna().any():
+        note += " A skipped adjustment is part of the method's design, but did not run."
     return _table("Summary", note, _labels(rows) | columns)
 
 
