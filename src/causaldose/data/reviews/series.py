@@ -62,7 +62,7 @@ def persistence(
         in_use, missed, parted = in_use + within, missed + across, parted + lag * (across + within)
     if missed <= (_LEAST_RATIO - 1) * in_use:
         return None
-    size = min(parted / (_LEFT_OUT * (in_use + missed)), n / LEAST_GROUPS)
+    size = min(float(parted / (_LEFT_OUT * (in_use + missed))), n / LEAST_GROUPS)
     return float(1 + missed / in_use), int(size)
 
 
