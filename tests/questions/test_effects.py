@@ -18,7 +18,7 @@ from causaldose.api.reproduce import python_code
 from causaldose.api.scenario_data import arguments_of
 from causaldose.cli import app
 from causaldose.plugin import resolve
-from causaldose.questions.sensitivity.refits import mean_squares
+from causaldose.questions.sensitivity.refits import learned_terms
 from causaldose.study import run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::causaldose.OverlapWarning")
@@ -144,16 +144,16 @@ def test_a_contrast_is_the_bands_and_its_benchmark_finds_the_confounder():
 
 
 def test_a_contrasts_benchmark_averages_the_squared_ratio_without_its_outliers():
-    nuisances = quick_fit(table(5_000), repeats=1, adjustments=[]).nuisances
+    record = quick_fit(table(5_000), repeats=1, adjustments=[])._state.record
+    nuisances = record.nuisances
     kernel = np.sin(nuisances.sample.dose) * (abs(nuisances.sample.dose) < 1.5)
-    found = mean_squares(nuisances, kernel)
+    found = learned_terms(record, kernel)[1]
     # The dose is N(0, 1.25), and N(w / 2, 1) given w, which gives E[r^2 | dose] in closed form.
     exact = np.exp(nuisances.sample.dose**2 * (1 / 1.5 - 1 / 2.5)) / np.sqrt(1.25 * 0.75)
     assert found[1] == pytest.approx(np.mean(exact * kernel**2), rel=0.08)
     outlier = np.where(kernel == kernel.max(), 100, nuisances.ratio)
-    np.testing.assert_array_equal(
-        mean_squares(attrs.evolve(nuisances, ratio=outlier), kernel), found
-    )
+    record = attrs.evolve(record, nuisances=attrs.evolve(nuisances, ratio=outlier))
+    np.testing.assert_array_equal(learned_terms(record, kernel)[1], found)
 
 
 def test_the_plot_names_a_benchmark_that_is_too_strong_to_draw():

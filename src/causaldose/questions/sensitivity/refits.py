@@ -17,6 +17,7 @@ from causaldose.core.interfaces import Plan
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.sample import DataRecord, Sample, for_refit
 from causaldose.engine.estimates import BiasTerms, Pooled, run_estimand
+from causaldose.engine.nuisances import FitRecord
 from causaldose.engine.refit import refit, stores_of
 from causaldose.engine.regressions import Regressions
 from causaldose.errors import OptionError, recorded_warnings, warn
@@ -34,9 +35,12 @@ from causaldose.tables.text import option
 
 # Unasked, benchmarks refit at most this many times, and this many rows in all: some ten seconds.
 _MOST_BENCHMARKS, _MOST_ROWS = 10, 40_000
+# The part of two fits' squared distance that is credited to the covariate. The rest is left to the
+# learners' own noise, which with all of it gave idle covariates shares of 5% in 300 rows.
+_CREDITED = 2 / 3
 
-# Refits a plan to a sample that lacks a covariate. It returns that fit's estimate, and sigma^2 and
-# nu^2 with the covariate over those without it.
+# Refits a plan to a sample that lacks a covariate. It returns that fit's estimate, and the
+# covariate's `_shares`.
 _Comparison = Callable[[Sample, Plan], tuple[float, Floats]]
 
 
@@ -118,7 +122,7 @@ def ask_sensitivity(fit: FitState, question: SensitivityQuestion, level: float) 
             with naming(estimand) if named else nullcontext():
                 pooled = _boundable(estimand, fit.pooled(estimand))
             found = pooled.bias_terms()
-            compare = functools.partial(_compare_estimand, fit, estimand, pooled, named)
+            compare = functools.partial(_compare_estimand, fit, estimand, pooled)
             if named:
                 description = pooled.parts[0].description or f"the {estimand.label}"
         else:
@@ -156,7 +160,7 @@ def _benchmarks(
     if not names:
         return []
     try:
-        plan = fit.learners()
+        plan = attrs.evolve(fit.learners(), repeats=fit.record.repeats)
     except OptionError as error:  # a reloaded fit may lack its learners
         if asked:
             raise
@@ -169,13 +173,11 @@ def _benchmarks(
         plan = attrs.evolve(plan, outcome=attrs.evolve(plan.outcome, value=_HeldOutcome()))
 
     def without(name: str) -> Benchmark:
-        estimate, (noise, weights) = compare(
-            _without(sample, choices.columns_of(fit.data)[name]), plan
-        )
+        estimate, shares = compare(_without(sample, choices.columns_of(fit.data)[name]), plan)
         return Benchmark(
             covariate=name,
-            outcome_share=float(np.clip(1 / noise - 1, 0, 1)),
-            dose_share=float(np.clip(weights - 1, 0, 1)),
+            outcome_share=float(shares[0]),
+            dose_share=float(shares[1]),
             estimate_without=estimate,
         )
 
@@ -185,27 +187,35 @@ def _benchmarks(
         return fit.runner(tasks, "Refitting without each covariate")
 
 
+def _shares(long: Floats, short: Floats, distance: Floats) -> Floats:
+    """The outcome's share and the dose's, from sigma^2 and nu^2 with and without a covariate.
+
+    Without it, the regression and the weights are the means of those with it. So each gain equals
+    the mean squared `distance` between the two fits' residuals, or weights. The learners' noise
+    can take a gain to 0, but only adds to a distance, which therefore sets a floor.
+    """
+    gains = np.array([short[0] - long[0], long[1] - short[1]])
+    return np.minimum(np.maximum(gains, _CREDITED * distance) / [long[0], short[1]], 1)
+
+
 def _compare_estimand(
-    fit: FitState, estimand: Component[Any], pooled: Pooled, named: bool, short: Sample, plan: Plan
+    fit: FitState, estimand: Component[Any], pooled: Pooled, short: Sample, plan: Plan
 ) -> tuple[float, Floats]:
-    """The `_Comparison` for the slope, or for an estimand that the user `named`."""
-    stores = stores_of(short, attrs.evolve(plan, repeats=fit.record.repeats), fit.seed, Runner())
-    shorter = run_estimand(estimand, stores, short, Runner())
+    """The `_Comparison` for the slope, or for an estimand that the user named."""
+    shorter = run_estimand(estimand, stores_of(short, plan, fit.seed, Runner()), short, Runner())
     found, other = pooled.bias_terms(), shorter.bias_terms()
-    # The weights without a covariate are the mean of those with it, so nu^2 gains their squared
-    # distance. Where weights are noisy, a difference of the two nu^2 can hide that.
-    gained = other.weights + _distance(pooled, shorter) if named else found.weights
-    return other.estimate, np.array([found.noise, gained]) / [other.noise, other.weights]
+    squares = (np.array([x.noise, x.weights]) for x in (found, other))
+    return other.estimate, _shares(*squares, distance=_distance(pooled, shorter))
 
 
 def _compare_contrast(
     fit: FitState, doses: tuple[float, float], kernel: Floats, short: Sample, plan: Plan
 ) -> tuple[float, Floats]:
-    """The `_Comparison` for a contrast."""
-    again = fit.refitted(refit(short, plan, fit.seed))
-    # With the same spline, so that only the ratio and the residuals differ.
-    change = mean_squares(fit.nuisances, kernel) / mean_squares(again.nuisances, kernel)
-    return _contrast(again, doses)[0].estimate, change
+    """The `_Comparison` for a contrast. One spline serves both fits, so only the models differ."""
+    again = refit(short, plan, fit.seed)
+    (one, squares), (other, without) = (learned_terms(x, kernel) for x in (fit.record, again))
+    shares = _shares(squares, without, mean((one - other) ** 2, fit.nuisances.sample.weights))
+    return _contrast(fit.refitted(again), doses)[0].estimate, shares
 
 
 class _HeldOutcome:
@@ -233,15 +243,16 @@ def _boundable(estimand: Component[Any], pooled: Pooled) -> Pooled:
     return pooled
 
 
-def _distance(one: Pooled, other: Pooled) -> float:
-    """The mean squared difference between two answers' weights."""
+def _distance(one: Pooled, other: Pooled) -> Floats:
+    """The mean squared difference between two answers' residuals, and between their weights."""
     squares = []
     for first, second in zip(one.parts, other.parts, strict=True):
-        assert first.weights is not None
-        assert second.weights is not None
         assert first.sample is not None
-        squares.append(mean((first.weights - second.weights) ** 2, first.sample.weights))
-    return float(np.mean(squares))
+        residuals = np.asarray(first.residuals) - np.asarray(second.residuals)
+        weights = np.asarray(first.weights) - np.asarray(second.weights)
+        both = np.column_stack([first.sample.precision * residuals**2, weights**2])
+        squares.append(mean(both, first.sample.weights))
+    return np.asarray(np.mean(squares, axis=0))
 
 
 def _doses(pair: Any, sample: Sample, data: DataRecord) -> tuple[float, float] | None:
@@ -312,7 +323,7 @@ def _contrast(fit: FitState, doses: tuple[float, float]) -> tuple[BiasTerms, Flo
     nuisances, sample = fit.nuisances, fit.nuisances.sample
     asked = choices.Tools.for_scores(fit.recipe, choices.Choices())
     spline = spline_contrast(asked.inquiry(nuisances, fit.plan.components, fit.seed), doses)
-    parts = _squares(nuisances, spline.kernel)
+    parts = _terms(nuisances, nuisances.regression, spline.kernel) ** 2
     scores = Scores(
         estimate=np.append(spline.estimate, mean(parts, sample.weights)),
         influence=np.column_stack([spline.influence, center(parts, sample.weights)]),
@@ -324,22 +335,25 @@ def _contrast(fit: FitState, doses: tuple[float, float]) -> tuple[BiasTerms, Flo
     return attrs.evolve(found, covariance=covariance), spline.kernel
 
 
-def _squares(nuisances: Nuisances, kernel: Floats) -> Floats:
-    """Each row's squared residual, and its squared weight alpha, shape (n, 2)."""
+def _terms(nuisances: Nuisances, regression: Floats, kernel: Floats) -> Floats:
+    """Each row's residual, at a precision of 1, and its weight alpha, shape (n, 2)."""
     sample, ratio = nuisances.sample, nuisances.ratio
     alpha = ratio / mean(ratio, sample.weights) * kernel
-    residual = sample.outcome - nuisances.regression
-    return np.column_stack([sample.precision * residual**2, alpha**2])
+    return np.column_stack([np.sqrt(sample.precision) * (sample.outcome - regression), alpha])
 
 
-def mean_squares(nuisances: Nuisances, kernel: Floats) -> Floats:
-    """The means of `_squares`, steady enough to compare between two fits.
+def learned_terms(record: FitRecord, kernel: Floats) -> tuple[Floats, Floats]:
+    """`_terms` and their mean squares, steady enough to compare between two fits.
 
+    The residuals are the learner's own: adjustments add more noise than most covariates explain.
     One unlikely dose can hold most of the sum of squared ratios. A squared ratio's mean at a dose
     is the plain ratio's mean over everyone's covariates, which takes its place.
     """
-    weights, parts = nuisances.sample.weights, _squares(nuisances, kernel)
+    assert record.raw_regression is not None
+    nuisances, weights = record.nuisances, record.nuisances.sample.weights
+    terms = _terms(nuisances, record.raw_regression, kernel)
+    squares = terms**2
     if nuisances.ratio_grid is not None and np.isfinite(nuisances.ratio_grid).all():
         usual = nuisances.grid.interpolate(mean(nuisances.ratio_grid, weights)[None])[0]
-        parts[:, 1] = usual * kernel**2
-    return mean(parts, weights)
+        squares[:, 1] = usual * kernel**2
+    return terms, mean(squares, weights)
