@@ -42,6 +42,8 @@ _MASS_POINT = 0.05  # the share of the rows from which a dose gets terms of its 
 # The weights' mean square over the map's own. At this, a shift of everyone's dose leaves a tenth of
 # the rows in effect, which is where the curve warns too.
 _EXTREME = 5.0
+_LARGE = 10.0  # some weight must pass this too, which one arm of a trial with several does not
+_CUTS = 11
 
 
 @attrs.frozen(eq=False)
@@ -199,10 +201,18 @@ def _review_overlap(
     # several to be steady where the doses are few.
     waves = (partial(_chirp, low, span, 1e4 * k**0.5) for k in range(1, 13))
     size = np.mean([mean(apply(wave) ** 2, weights) for wave in waves], axis=0)
+    # An average over many doses has small coefficients, and yet needs weights of 1. So a map is
+    # also as large as a shift that takes as much across some dose.
+    cuts = np.quantile(sample.dose, np.linspace(0, 1, _CUTS), method="inverted_cdf")
+    moved = np.array([apply(partial(_is_at_most, cut)) for cut in cuts])
+    size = np.maximum(size, 2 * np.max([mean(x**2, weights) for x in moved], axis=0))
+    largest = np.abs(found.weights).max(axis=0)
+    extreme = mean(found.weights**2, weights) > _EXTREME * size + 1e-20
+    extreme &= largest > _LARGE * np.abs(moved).max(axis=(0, 1))
     if (imbalance**2 > variance).any():
-        sign = "asks for doses that rows with such covariates hardly ever get"
-    elif (mean(found.weights**2, weights) > _EXTREME * size + 1e-20).any():
-        sign = f"needs extreme weights, of up to {np.abs(found.weights).max():.3g}"
+        sign = "asks for doses that similar rows hardly ever get"
+    elif extreme.any():
+        sign = f"needs extreme weights, of up to {largest[extreme].max():.3g}"
     else:
         return
     warn(
@@ -287,6 +297,10 @@ def _hats(knots: Floats) -> list[Function]:
 def _chirp(low: float, span: float, frequency: float, dose: Floats) -> Floats:
     """A function of the dose that looks like white noise of variance 1."""
     return np.asarray(np.sqrt(2) * np.sin(frequency * (1 + (dose - low) / span) ** 2))
+
+
+def _is_at_most(value: float, dose: Floats) -> Floats:
+    return np.asarray(dose <= value, dtype=float)
 
 
 def _is_at(value: float, slack: float, dose: Floats) -> Floats:

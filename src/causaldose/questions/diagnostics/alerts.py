@@ -26,13 +26,6 @@ _FEW_EVENTS = 20
 # like having 16. A cap that 25 rows reach therefore brings it well below.
 _MOST_SKEWNESS, _CAPPED_ROWS = 0.25, 25
 
-_OTHER_QUESTIONS = (
-    "Or ask what needs no overlap: the effect of moving each dose a little, by shift(add=...) "
-    "(--shift); the curve if the effect is the same for everyone, by additive() (--additive); the "
-    "average slope; or the test of no effect (null='no-effect'). Drop any covariate that "
-    "predicts the dose but cannot affect the outcome."
-)
-
 
 def reviewed_fit(
     sample: Sample,
@@ -61,9 +54,9 @@ def _review_overlap(fitting: FitRecord, record: DataRecord) -> None:
     if found := positivity.poor_overlap(fitting, record):
         cause, restriction = found
         warn(
-            f"Poor overlap: {cause}. The curve then rests on extrapolation by the outcome model, "
-            "so its band and the tests of its shape can be too confident. "
-            f"{restriction} {_OTHER_QUESTIONS}",
+            f"Poor overlap: {cause}. The curve then rests on extrapolation, and can be too "
+            f"confident. {restriction} Or ask what needs no overlap: shift(add=...), additive() "
+            "or null='no-effect' (--shift, --additive, --null).",
             OverlapWarning,
             subject="curve",
         )
@@ -75,30 +68,39 @@ def _review_confounding(fitting: FitRecord) -> None:
     n, q = nuisances.sample.covariates.shape
     if not nuisances.known and q * _ROWS_A_COVARIATE > n:
         sign = f"{n:,} rows are too few to adjust for {q:,} covariates"
+        advice = "Drop covariates that cannot matter, or merge rare categories."
     elif (z := positivity.leftover_confounding(nuisances)) > _LEFTOVER_Z:
         sign = (
             "after adjustment, the outcome still goes with the doses of rows whose covariates are "
-            f"alike (z = {z:.1f}), so both models miss the same pattern"
+            f"alike (z = {z:.1f})"
+        )
+        advice = (
+            "Give the learners what you know as derived covariates, such as products or regions."
         )
     else:
         return
     warn(
         f"Confounding is left over: {sign}. The p-value and the band can then be far too "
-        "confident. Give the learners what you know as derived covariates, such as products "
-        "or regions; drop covariates that cannot matter; and see how often the test errs on "
-        "your data with calibrate() (--calibrate)."
+        f"confident. {advice}"
     )
 
 
 def _review_noise(fitting: FitRecord, record: DataRecord) -> None:
     """Warn if the model leaves so little noise that its own errors may decide."""
+    if _follows_dose_exactly(fitting.nuisances.sample):
+        warn(
+            f"The outcome {record.outcome!r} follows the order of {record.exposure!r} in every "
+            "row, as if it were computed from it. With no noise, p-values and bands mean little. "
+            "Check that the outcome is a measurement of its own."
+        )
+        return
     if (share := _determined_share(fitting)) is None:
         return
     message = (
         f"The dose and covariates determine {record.outcome!r} almost exactly (over "
-        f"{share:.0%} of its variance). With so little noise, the learners' own "
-        "errors can decide the p-value. Remove any covariate that is computed from the outcome "
-        "or measured after the exposure, and give the others on the scale on which they act."
+        f"{share:.0%} of its variance), so the learners' own errors can decide the p-value. "
+        "Remove any covariate that is computed from the outcome or measured after the exposure, "
+        "and give the others on the scale on which they act."
     )
     if fitting.n_folds == 1:
         message += " The learner may also have memorized the rows: use folds=5 (--folds 5)."
@@ -122,15 +124,16 @@ def _review_tail(fitting: FitRecord, record: DataRecord) -> None:
     cap = np.sort(sample.outcome)[-_CAPPED_ROWS:][0]
     if skewness > _MOST_SKEWNESS and cap > np.median(sample.outcome):
         warn(
-            f"The outcome {record.outcome!r} has a very long tail: a few large values hold much of "
-            "its variance. At doses that happen to lack them, both its mean and its standard error "
-            "are too low, so p-values can be too small. Check the largest values for errors. If "
-            f"they are right, also analyze the outcome capped at {cap:.3g}, and say that its curve "
-            "is that of the capped mean."
+            f"The outcome {record.outcome!r} has a very long tail, so p-values can be too small: "
+            "at doses that happen to lack its few large values, its mean and standard error are "
+            "both too low. Check those values for errors. If they are right, also analyze it "
+            f"capped at {cap:.3g}, and report that as a capped mean."
         )
 
 
 def _skewness_of_mean(values: Floats) -> float:
+    """Without the largest value. One alone is no tail, and the check of influence names it."""
+    values = np.delete(values, values.argmax())
     deviations = (values - values.mean()) / (np.ptp(values) or 1)
     return float(np.sum(deviations**3) / (np.sum(deviations**2) ** 1.5 or 1))
 
@@ -165,17 +168,32 @@ def _majority_value(values: Floats) -> float | None:
     return None
 
 
+def _follows_dose_exactly(sample: Sample) -> bool:
+    """Whether the outcome is a function of the dose that only rises, or only falls."""
+    steps, tied = np.diff(sample.outcome), np.diff(sample.dose) == 0  # rows are sorted by dose
+    return not steps[tied].any() and bool((steps > 0).any() != (steps < 0).any())
+
+
 def _determined_share(fitting: FitRecord) -> float | None:
-    """A share of the outcome's variance that the model exceeds, if its own errors may dominate."""
+    """A share of the outcome's variance that the model exceeds, if its own errors may dominate.
+
+    Only errors in the covariates' part can confound, so what the curve explains does not count.
+    """
     nuisances, sample = fitting.nuisances, fitting.nuisances.sample
-    weights, scale = sample.weights, spread(sample.outcome, sample.weights)
-    left = float(mean(((sample.outcome - nuisances.regression) / scale) ** 2, weights))
-    if left < 1 - _OUTCOME_EXPLAINED:
+    if not sample.covariates.size:
+        return None
+    columns = np.array([sample.outcome, nuisances.regression, nuisances.curve])
+    if sample.bounds == (0, np.inf):  # a few large counts would hold all of the variance
+        columns = np.sqrt(columns.clip(0))
+    weights = sample.weights
+    outcome, regression, curve = columns / spread(columns[0], weights)
+    left, beside_curve = float(mean((outcome - regression) ** 2, weights)), outcome - curve
+    to_explain = min(float(spread(beside_curve, weights)) ** 2, 1)
+    if left < (1 - _OUTCOME_EXPLAINED) * to_explain:
         return _OUTCOME_EXPLAINED
-    beside_curve = (sample.outcome - nuisances.curve) / scale
     if (
         not nuisances.known
-        and left < (1 - _CURVED_EXPLAINED) * min(float(spread(beside_curve, weights)) ** 2, 1)
+        and left < (1 - _CURVED_EXPLAINED) * to_explain
         and dose_explained(fitting.raw_ratio, weights) > _DOSE_EXPLAINED
         and positivity.error_of_a_line(sample, beside_curve) > _LINE_IS_WORSE * left
     ):

@@ -29,9 +29,9 @@ from causaldose.errors import CausalDoseError, silenced_warnings, warn
 from causaldose.numerics.arrays import Floats, Ints, center
 from causaldose.numerics.doses import mid_ranks
 
-# The share of a variance that one, two or three units must hold. With less, the ratio's long tail
-# alone would raise the warning in a third of sound samples.
-_LEAST_SHARES = (0.3, 0.4, 0.5)
+# The share of a variance that one, two or three units must hold. With less, the ordinary tail of a
+# cost or a count would raise the warning in a fifth of sound samples.
+_LEAST_SHARES = (0.5, 0.6, 0.7)
 _STANDS_OUT = 5.0  # root mean squares of the other units, which normal noise does not reach
 _ALPHA = 0.05
 _LEAST_CHANGE = 1.0  # in the p-value's z score, as from 0.01 to 0.11 or from 0.04 to 0.29
@@ -68,8 +68,8 @@ class InfluentialUnits:
             who = f"the cluster{s} of {cluster!r} with {who}"
         warn(
             f"A few {'rows' if cluster is None else 'clusters'} decide the answer: without {who}, "
-            f"{self.consequence}. Check for errors there. If the values are right, report the "
-            "result both with and without them."
+            f"{self.consequence}. Check for errors there. If the values are right, keep them, "
+            "since dropping extremes biases the answer, and report the change."
         )
 
 

@@ -43,6 +43,7 @@ _MOSTLY_OUT_OF_REACH = 0.12
 # A smaller share matters only if the effect differs for those people. The bias then grows as the
 # worst dose's share times that difference's z score, and shows in the size from about here.
 _UNEVEN_Z, _SHARE_TIMES_Z = 2.5, 0.75
+_LEAST_WORST_SHARE = 0.2  # mild confounding leaves up to 0.15 out of reach of the farthest dose
 _EXTREME = 1e150  # in place of an infinite ratio
 
 _SCREEN_ROWS = 2_000
@@ -79,11 +80,14 @@ def poor_overlap(fitting: FitRecord, record: DataRecord) -> tuple[str, str] | No
         if not any(any(check(record)) for check in checks):
             dose = nuisances.sample.dose
             return sign, (
-                f"The data support exposure_range=({low:.12g}, {high:.12g}) (--exposure-range="
-                f"{low:.12g},{high:.12g}), which gives the curve of the "
-                f"{np.mean((low <= dose) & (dose <= high)):.0%} of rows with such doses."
+                f"Use exposure_range=({low:.12g}, {high:.12g}) (--exposure-range={low:.12g},"
+                f"{high:.12g}), for the {np.mean((low <= dose) & (dose <= high)):.0%} of rows with "
+                "such doses."
             )
-    return sign, "No exposure_range that keeps enough rows was found to mend this."
+    return sign, (
+        "No exposure_range with enough rows mends this. Drop any covariate that cannot affect the "
+        "outcome."
+    )
 
 
 def leftover_confounding(nuisances: Nuisances) -> float:
@@ -172,8 +176,8 @@ class _Overlap:
         )
         if mean(shares, weights) > _MOSTLY_OUT_OF_REACH * margin:
             yield worst
-        uneven = self.uneven / margin
-        if uneven > _UNEVEN_Z and shares.max() * uneven > _SHARE_TIMES_Z:
+        uneven, many = self.uneven / margin, shares.max() > _LEAST_WORST_SHARE * margin
+        if many and uneven > _UNEVEN_Z and shares.max() * uneven > _SHARE_TIMES_Z:
             yield f"{worst}, and its effect differs between those who get low and high doses"
         if self.model is not None and sample.bounds == (0, np.inf):
             # The mean of a count or cost rests on people in proportion to their own means.
