@@ -72,11 +72,9 @@ def _review_confounding(fitting: FitRecord) -> None:
     elif (z := positivity.leftover_confounding(nuisances)) > _LEFTOVER_Z:
         sign = (
             "after adjustment, the outcome still goes with the doses of rows whose covariates are "
-            f"alike (z = {z:.1f})"
+            f"alike (z = {z:.1f}), so both models miss the same pattern"
         )
-        advice = (
-            "Give the learners what you know as derived covariates, such as products or regions."
-        )
+        advice = "Add derived covariates, such as products or regions."
     else:
         return
     warn(

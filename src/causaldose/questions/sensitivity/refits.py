@@ -195,7 +195,8 @@ def _shares(long: Floats, short: Floats, distance: Floats) -> Floats:
     can take a gain to 0, but only adds to a distance, which therefore sets a floor.
     """
     gains = np.array([short[0] - long[0], long[1] - short[1]])
-    return np.minimum(np.maximum(gains, _CREDITED * distance) / [long[0], short[1]], 1)
+    shares: Floats = np.maximum(gains, _CREDITED * distance) / [long[0], short[1]]
+    return shares.clip(max=1)
 
 
 def _compare_estimand(
@@ -204,8 +205,8 @@ def _compare_estimand(
     """The `_Comparison` for the slope, or for an estimand that the user named."""
     shorter = run_estimand(estimand, stores_of(short, plan, fit.seed, Runner()), short, Runner())
     found, other = pooled.bias_terms(), shorter.bias_terms()
-    squares = (np.array([x.noise, x.weights]) for x in (found, other))
-    return other.estimate, _shares(*squares, distance=_distance(pooled, shorter))
+    squares, without = (np.array([x.noise, x.weights]) for x in (found, other))
+    return other.estimate, _shares(squares, without, _distance(pooled, shorter))
 
 
 def _compare_contrast(
