@@ -231,6 +231,25 @@ def double_robustness() -> pd.DataFrame:
     return spread(rows, with_errors("bias"), ["n", "regression"], "column")
 
 
+def minimal() -> pd.DataFrame:
+    """Each recipe's rejections and coverage with their Monte Carlo errors, and its band's width."""
+
+    def with_error(column: str) -> Cell:
+        return lambda rows: number(column)(rows) + rows[f"{column}_se"].map(" ({:.3f})".format)
+
+    rows = read("minimal-size", "minimal")
+    cells = {
+        "rejects": with_error("rejection_rate"),
+        "covers": with_error("coverage"),
+        "width": number("width", 2),
+    }
+    tables = [
+        spread(rows, cell, ["scenario", "measure"], "method").add_prefix(f"{title}, ")
+        for title, cell in cells.items()
+    ]
+    return pd.concat(tables, axis=1)
+
+
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "size": lambda: sizes("size-small", "size", "size-weak", "size-clusters", "no-effect"),
     "limits": lambda: sizes("limits", "outside"),
@@ -252,6 +271,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "designs": designs,
     "censored": censored,
     "paper": paper,
+    "minimal": minimal,
     "classes": classes,
     "double-robustness": double_robustness,
 }
