@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import causaldose as cd
 
-FIRST_SEED, DRAWS = 2_400, 999  # the band was written while looking at lower seeds
+FIRST_SEED, DRAWS = 4_800, 999  # the band was written while looking at lower seeds
 KEPT = Path(__file__).with_name("monotone-results") / "replicates.csv"
 RESULT = Path(__file__).parents[1] / "docs/results/monotone.csv"
 
@@ -68,7 +68,7 @@ def summary(runs: pd.DataFrame, by: str) -> pd.DataFrame:
     """The rates in each group with their Monte Carlo errors, and the median ratio of widths."""
     groups = runs.groupby(["target", by], sort=False)
     rates = groups[["coverage", "default_coverage", "empty"]]
-    table = rates.mean().join(rates.sem(), rsuffix="_se")
+    table = rates.mean().join(rates.sem().add_suffix("_se"))
     table = table.assign(width=groups["width"].median(), replicates=groups.size())
     return table.rename_axis(["target", "group"]).round(4)
 

@@ -78,7 +78,7 @@ def replicate(case: tuple[int, str]) -> list[dict[str, Any]]:
 def summary(runs: pd.DataFrame, by: str) -> pd.DataFrame:
     """The means in each group, with their Monte Carlo errors."""
     groups = runs.groupby(by, sort=False)[[*RATES, "width"]]
-    table = groups.mean().join(groups.sem(), rsuffix="_se").assign(replicates=groups.size())
+    table = groups.mean().join(groups.sem().add_suffix("_se")).assign(replicates=groups.size())
     return table.rename_axis("group").assign(by=by).round(4)
 
 

@@ -24,14 +24,15 @@ def transcribed(means, errors, shares, target):
     """The limits at each of four doses, from independent normal means."""
     origin = shares if target == "centered" else 0
     statements = []  # the side, the dose, the weights on the means and the penalty
-    for start, length in itertools.product(range(4), (1, 2, 4)):
+    for start, length in itertools.product(range(4), (1, 2, 3, 4)):
         inside = np.arange(start, start + length)
         if inside[-1] > 3:
             continue
         for side, peak in (1, inside[-1]), (-1, start):
             weights = np.zeros(4)
             weights[inside] = shares[inside] * (length - np.abs(inside - peak))
-            penalty = np.sqrt(2 * np.log(np.e / shares[inside].sum()))
+            p = shares[inside].sum()
+            penalty = np.sqrt(2 * np.log(np.e / max(p * (1 - p), shares.min() / 2)))
             statements.append((side, peak, weights / weights.sum() - origin, penalty))
     noise = np.random.default_rng(0).normal(size=(200_000, 4)) * errors
     excess = [s * (noise @ w) / np.linalg.norm(w * errors) - p for s, _, w, p in statements]

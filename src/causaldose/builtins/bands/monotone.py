@@ -24,6 +24,7 @@ from causaldose.plugin import (
 # handful of rows reach hundreds of standard errors.
 _BORROWED_ROWS = 10
 _CHECK_LEVEL = 0.99  # of the test of the assumption, so that a flat curve is seldom warned of
+_CHECK_DRAWS = 2_000  # they give that level to within 0.002, and more would only cost time
 
 
 @attrs.frozen
@@ -45,8 +46,8 @@ class MonotoneBand:
     For an increasing curve, a weighted mean over doses up to a is at most theta(a), and one over
     doses from a on is at least theta(a). Each such mean is a score of Hudson et al. (2024), so the
     bootstrap bounds them all at once. The band is the best of those limits at each dose. The
-    weights are triangles, and a window with a share p of the people gets the critical value
-    c + sqrt(2 log(e / p)), as in Dümbgen (2003). Small windows are widened, by Student's t and
+    weights are triangles. After Dümbgen (2003), a window with a share p of the people gets the
+    critical value c + sqrt(2 log(e / (p (1 - p)))). Small windows are widened, by Student's t and
     for a skewed outcome. Those corrections are ours, and vanish in large samples. The estimate is
     the isotonic regression of the cells' means.
 
@@ -193,7 +194,7 @@ class _Cells:
             scale = np.sum(x**2) * np.sum(load**3)
             self._cubes[is_high == side] *= np.sum(x**3) * np.sum(load**2) / scale if scale else 0
 
-    def least(self, sums: Floats, share: Floats, level: float) -> Floats:
+    def least(self, sums: Floats, share: Floats, draws: Floats, level: float) -> Floats:
         """Lower limits that all hold at once, for K weighted sums of the cells' means.
 
         `sums` has their weights, shape (K, C), and `share` the people in each one's window.
@@ -202,7 +203,8 @@ class _Cells:
 
         variance = np.vecdot(sums @ self._covariance, sums).clip(0)
         standard = sums / np.where(variance > 0, np.sqrt(variance), np.inf)[:, None]
-        normal = _critical(self.draws, standard, np.sqrt(2 * np.log(np.e / share)), level)
+        balance = np.maximum(share * (1 - share), self.share.min() / 2)
+        normal = _critical(draws, standard, np.sqrt(2 * np.log(np.e / balance)), level)
 
         squares = sums**2
         load = (squares @ self._squares).clip(1e-100)
@@ -211,10 +213,10 @@ class _Cells:
         variance += borrowed / (1 + borrowed) * (squares @ self._shortfall).clip(0)
         freedom = np.min(units, axis=0) * (1 + borrowed) - 1
         t = -stdtrit(np.clip(freedom, 1, self._most_freedom), ndtr(-normal))
-        # As in Wilson's interval, the variance is that at the limit, where skewness raises it by
-        # `growth` a unit. Skewness that would lower it is ignored.
-        growth = np.maximum(-squares * sums * self._cubes, 0).sum(axis=1) / load
-        shift = normal**2 * growth / 2
+        # `skew` is the third cumulant over the second. It moves a t limit by about z^2 skew / 3,
+        # even where no event was seen. Skewness that would narrow the band is ignored.
+        skew = np.maximum(-squares * sums * self._cubes, 0).sum(axis=1) / load
+        shift = normal**2 * skew / 3
         return np.asarray(sums @ self.means - shift - np.sqrt(shift**2 + t**2 * variance))
 
 
@@ -231,7 +233,7 @@ def _critical(draws: Floats, sums: Floats, penalty: Floats, level: float) -> Flo
 
 @attrs.frozen(eq=False)
 class _Windows:
-    """K runs of 1, 2, 4, ... cells, from the cell `start` to the cell `end`.
+    """K runs of 1, 2, 3, 4, 6, 8, 12, ... cells, from the cell `start` to the cell `end`.
 
     `early` and `late` have the weights of two means over each, shape (K, C): triangles that peak
     at its start and at its end. `share` is that of the people in it.
@@ -247,7 +249,7 @@ class _Windows:
     def of(cls, cells: _Cells) -> "_Windows":
         """Every run of each length."""
         count = len(cells.share)
-        lengths = sorted({min(2**power, count) for power in range(count.bit_length() + 1)})
+        lengths = np.unique(np.outer([1, 3], 2 ** np.arange(count.bit_length() + 1)).clip(1, count))
         runs = [(k, k + length - 1) for length in lengths for k in range(count - length + 1)]
         start, end = np.array(runs).T
         after, before = np.arange(count) - start[:, None], end[:, None] - np.arange(count)
@@ -264,17 +266,18 @@ def _limits(
     reference, count = target.reference, len(cells.share)
     # What is taken from each window: a mean that is at least the target's origin, or at most.
     above = below = cells.share[None] if target.name == "centered" else np.zeros((1, count))
-    if reference is not None:  # every other length will do, since each pairs with all windows
+    if reference is not None:  # every fourth length will do, since each pairs with all windows
         start = np.searchsorted(cells.first, reference)
         end = np.searchsorted(cells.last, reference, "right") - 1
-        above = windows.early[windows.start == start][::2]
-        below = windows.late[windows.end == end][::2]
+        above = windows.early[windows.start == start][::4]
+        below = windows.late[windows.end == end][::4]
         # One that holds the reference says little more than the contrast's sign does.
         is_apart = (cells.last[windows.end] < reference) | (cells.first[windows.start] > reference)
         windows = _Windows(*(x[is_apart] for x in attrs.astuple(windows)))
     sums = np.hstack([windows.late[:, None] - above, below - windows.early[:, None]])
     share = np.repeat(windows.share, sums.shape[1])
-    least = cells.least(sums.reshape(-1, count), share, target.level).reshape(sums.shape[:2])
+    least = cells.least(sums.reshape(-1, count), share, cells.draws, target.level)
+    least = least.reshape(sums.shape[:2])
 
     # The best limit of the windows that end at each cell, or start at it; then of those beyond too.
     ending, starting = np.full((2, count + 1), -np.inf)
@@ -290,7 +293,8 @@ def _limits(
 
 def _wrong_way(cells: _Cells, windows: _Windows) -> tuple[float, float] | None:
     """The ends of the window over which the curve most clearly falls, if it significantly does."""
-    least = cells.least(windows.early - windows.late, windows.share, _CHECK_LEVEL)
+    draws = cells.draws[:_CHECK_DRAWS]
+    least = cells.least(windows.early - windows.late, windows.share, draws, _CHECK_LEVEL)
     worst = least.argmax()
     if least[worst] <= 0:
         return None

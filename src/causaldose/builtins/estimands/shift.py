@@ -183,7 +183,7 @@ class Shift:
         if not isinstance(values, tuple):
             amount = shown[0]
             if name == "add":
-                amount = f"{'lowered' if values < 0 else 'raised'} by {abs(values):g}"
+                amount = f"{'lowered' if values < 0 else 'raised'} by {abs(values):.10g}"
             return wanted, {"description": start + rule.phrase.format(amount)}
         amount = "changed by each value" if name == "add" else "each value"
         return wanted, {

@@ -173,7 +173,7 @@ def _worst_balance(diagnostics: Diagnostics) -> str:
     before = max(diagnostics.balance, key=lambda b: abs(b.before))
     after = max(diagnostics.balance, key=lambda b: abs(b.after))
     if round(abs(after.after), 2) > BALANCED:
-        reading = f"Above {BALANCED}, the curve leans on the outcome model and the adjustments."
+        reading = f"Above {BALANCED}, the curve leans on the outcome model and any adjustments."
     else:
         reading = f"Up to {BALANCED} is commonly taken as balanced."
     return (

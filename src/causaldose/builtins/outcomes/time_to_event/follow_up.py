@@ -47,7 +47,7 @@ def follow_up(sample: Sample, line: Timeline, found: Augmented) -> Exhibit:
         if left < _FEW <= free and left < _FEW_SHARE * free:
             warn(
                 f"Short follow-up: where {sample.dose_name!r} is {name}, only {left} of "
-                f"{rows.sum():,} rows are still followed at the horizon, {line.horizon:,g}. The "
+                f"{rows.sum():,} rows are still followed at the horizon, {line.horizon:,.10g}. The "
                 "curve there rests on extrapolation by the hazard model, and its band can be too "
                 "confident. Choose an earlier horizon, or restrict exposure_range.",
                 OverlapWarning,
@@ -62,7 +62,7 @@ def follow_up(sample: Sample, line: Timeline, found: Augmented) -> Exhibit:
         name="follow-up",
         title="Follow-up by dose",
         text=(
-            f"What became of the rows by the horizon, {line.horizon:,g}. Those who are still "
+            f"What became of the rows by the horizon, {line.horizon:,.10g}. Those who are still "
             "followed stand for those who are not, each by a weight of 1 over its chance of being "
             "followed. Few rows at the horizon, or weights above 20, call for an earlier horizon."
         ),
@@ -107,9 +107,9 @@ def _review_weights(sample: Sample, line: Timeline, found: Augmented) -> None:
     later = ", or start the clock later, when more have entered" if line.entered.any() else ""
     warn(
         f"Extreme censoring weights: {seldom:.0%} of the sample has a chance below {_SELDOM:.0%} "
-        f"of being followed at some time up to the horizon, {line.horizon:,g}. For them the curve "
-        "rests on extrapolation by the hazard model, and its band can be too confident. Choose an "
-        f"earlier horizon{later}, or restrict the population to those who can be followed so long.",
+        f"of being followed at some time up to the horizon, {line.horizon:,.10g}. For them the "
+        "curve rests on extrapolation, and its band can be too confident. Choose an earlier "
+        f"horizon{later}, or restrict the population to those who can be followed so long.",
         OverlapWarning,
     )
 

@@ -215,7 +215,7 @@ class TimeToEvent:
         if not (line.status == EVENT).any():
             raise DataError(
                 f"None of these {len(sample):,} rows has the event by the horizon, "
-                f"{self.horizon:,g}. Choose a later horizon, or analyze more rows."
+                f"{self.horizon:,.10g}. Choose a later horizon, or analyze more rows."
             )
 
         def hazard(name: str, process: Process, *, of_event: bool = False) -> FittedHazard:
@@ -267,22 +267,22 @@ class TimeToEvent:
             raise DataError(f"No row has the event. {coding} If not, set cause= or censored=.")
         if time.max() < self.horizon:
             raise DataError(
-                f"The horizon, {self.horizon:,g}, is past all follow-up, which ends at "
+                f"The horizon, {self.horizon:,.10g}, is past all follow-up, which ends at "
                 f"{time.max():,g}. Choose an earlier one, in {unit}. A tenth of the rows are "
                 f"followed to {np.quantile(time, 0.9):,.4g}."
             )
         first = time[status == EVENT].min()
         if first > self.horizon:
             raise DataError(
-                f"No row has the event by the horizon, {self.horizon:,g}: the first is at "
+                f"No row has the event by the horizon, {self.horizon:,.10g}: the first is at "
                 f"{first:,g}. Choose a later one, in {unit}."
             )
 
     def _measure_text(self, time: OutcomeColumn, competes: bool) -> str:
         """What the curve measures, such as "risk of {outcome} within 5 years"."""
         unit = time.name.lower() if time.kind == "values" else "days"
-        length = f"{self.horizon:,g} {unit.removesuffix('s') if self.horizon == 1 else unit}"
-        span = f"within {length}" if unit in _UNITS else f"by time {self.horizon:,g}"
+        length = f"{self.horizon:,.10g} {unit.removesuffix('s') if self.horizon == 1 else unit}"
+        span = f"within {length}" if unit in _UNITS else f"by time {self.horizon:,.10g}"
         if self.measure != "risk":
             return f"mean time free of {{outcome}} {span}"
         which = f" = {' or '.join(map(str, self.cause))}" if competes and self.cause else ""
