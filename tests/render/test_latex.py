@@ -118,6 +118,12 @@ def test_no_row_of_a_long_table_runs_off_the_page(compiled):
     assert all(name in text for (name,) in long.rows)
 
 
+def test_infinity_is_a_sign_among_the_numbers_and_a_word_in_a_label():
+    limits = TextTable(["name", "limits"], [["infinity norm", "-infinity to 2"]])
+    latex = markup.latex([markup.Captioned("Limits", limits, "")])
+    assert r"infinity norm & $-$$\infty$ to 2" in latex
+
+
 def test_a_script_without_a_font_warns_and_the_advice_works(compiled):
     with pytest.warns(cd.CausalDoseWarning, match="no font for '压'.*keepscripts"):
         tables = everywhere("压")

@@ -146,3 +146,14 @@ def test_several_numbers_reach_the_files_and_resume(tmp_path):
         assert all(x in shown for x in ("at_most=1", "Joint coverage", "curve, on 20,000 rows"))
     with pytest.raises(OptionError, match=r"estimate\.estimand was"):
         run_study(study("predictable-dose(1)", "shift(add=1)"), output=tmp_path, n_jobs=1)
+
+
+def test_levels_that_share_a_true_value_each_show_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("causaldose.study.run.write_outputs", lambda *_: None)
+    asked = study("paper('{shape}', 0)", "shift(add=1)") | {
+        "factors": {"shape": ["linear", "step"]}
+    }
+    result = run_study(asked, output=tmp_path, n_jobs=1)
+    assert result.estimates["truth"].nunique() == 1
+    rows = summary_text(result).partition("True values")[2].splitlines()
+    assert [row.split()[0] for row in rows if "outcome_mean" in row] == ["linear", "step"]

@@ -102,10 +102,16 @@ def test_the_tables_hold_every_rate_and_difference(result, monkeypatch):
     assert r"\input" not in text
     row = result.summary.iloc[-1]
     assert f"step & 1 & 1000 &  & {row['rejection_rate']:.3f}" in text
-    monkeypatch.setattr(paper, "_MOST_ROWS", 5)
+    monkeypatch.setattr("causaldose.render.markup._ROWS_A_PAGE", 5)
     monkeypatch.setattr(paper, "_MOST_METHODS", 1)
     assert cells(result.to_latex()) == expected
-    assert result.to_latex().count("continued") == 6
+    assert result.to_latex().count(r"\begin{table}") == 8
+    assert result.to_latex().count("rate, for more methods, continued") == 2
+
+
+def test_a_table_states_only_a_level_that_its_rows_have(result):
+    assert "level" not in result.to_latex("seconds")
+    assert r"reject at p $\leq$ 0.2" in result.to_latex("silent_rejection_rate")
 
 
 @pytest.mark.slow

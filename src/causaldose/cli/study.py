@@ -94,7 +94,8 @@ def _show(
 
     def tables() -> str:
         layout = markup.latex if outputs.format_of("--table") == "tex" else markup.markdown
-        return layout(paper.tables(result, style.get("measure")))
+        shown = paper.measured(result.summary, result.estimates, style.get("measure"))
+        return layout(paper.tables(shown, result.differences))
 
     def figure() -> bytes:
         return canvas.image(result.figure(**style), outputs.format_of("--figure"))

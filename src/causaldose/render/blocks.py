@@ -67,7 +67,7 @@ def _lines(block: Block) -> Iterator[str]:
         if isinstance(part, Image):
             part = f"[In the report: {part.title or 'a picture'}]"
         if isinstance(part, TextTable):
-            yield from _table_lines(part)
+            yield from table_lines(part, 2 * _INDENT)
         else:
             yield from textwrap.wrap(
                 for_terminal(part),
@@ -79,7 +79,8 @@ def _lines(block: Block) -> Iterator[str]:
             )
 
 
-def _table_lines(table: TextTable) -> Iterator[str]:
+def table_lines(table: TextTable, indent: str = _INDENT) -> Iterator[str]:
+    """Any header and then each row, in aligned columns."""
     rows = [[for_terminal(cell) for cell in row] for row in (table.header, *table.rows) if row]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -87,4 +88,4 @@ def _table_lines(table: TextTable) -> Iterator[str]:
             cell.ljust(width) if place < table.labels else cell.rjust(width)
             for place, (cell, width) in enumerate(zip(row, widths, strict=True))
         )
-        yield (2 * _INDENT + "  ".join(cells)).rstrip()
+        yield (indent + "  ".join(cells)).rstrip()

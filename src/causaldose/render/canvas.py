@@ -1,4 +1,4 @@
-"""What the plots share: an Axes to draw on, its labels, and saving without a window."""
+"""What the plots share: an Axes or a journal's figure, labels, and saving without a window."""
 
 import io
 import math
@@ -6,11 +6,15 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from causaldose.core.sample import DataRecord
+from causaldose.errors import OptionError
+from causaldose.options import check_choice, check_number
 from causaldose.render import design
 from causaldose.render.safe import for_plot, for_terminal
+from causaldose.tables.text import option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +48,11 @@ _POINTS = (400, 255)  # the width and height of that figure's Axes, for which li
 _SLANT: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 _MOST_LEVELS = 16  # that are named along an axis
 _LOG_MARKS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3))  # in each decade, as journals mark them
+
+_WIDTHS = {"single": 85 / 25.4, "double": 174 / 25.4}  # inches; the usual columns of journals
+# Journals ask for text of 7 to 9 points at the printed size.
+_JOURNAL = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 7}
+_LETTERS_AN_INCH = 16  # at that size
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -135,6 +144,60 @@ def message(ax: "Axes", text: str) -> None:
     lines = _wrapped(text, 60, 8, _room(ax)[0])
     ax.text(0.5, 0.5, lines, ha="center", va="center", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
+
+
+def check_journal_options(width: object, **labels: object) -> None:
+    """Refuse a width or an axis's label that a journal's figure cannot have. Each may be None."""
+    if isinstance(width, str):
+        check_choice("width, if not in inches,", width, list(_WIDTHS))
+    elif width is not None:
+        check_number("width, in inches,", width, 2.5, 20)
+    for name, text in labels.items():
+        if not isinstance(text, str | None):
+            raise OptionError(f"{option(name)} must be text, not {text!r}.")
+
+
+def journal_width(width: float | str | None, n_panels: int) -> float:
+    """The width in inches. By default one panel takes one column, and several take two."""
+    width = width or ("single" if n_panels == 1 else "double")
+    return _WIDTHS[width] if isinstance(width, str) else width
+
+
+@contextmanager
+def journal_figure(width: float, height: float) -> Iterator["Figure"]:
+    """A figure to draw on in a journal's style. Pyplot knows nothing of it, so no window opens."""
+    from matplotlib.figure import Figure
+
+    with own_style(_JOURNAL):
+        figure = Figure(figsize=(width, height), dpi=300, layout="constrained")
+        yield figure
+        for ax in figure.axes:
+            ax.tick_params(which="both", labelsize=_JOURNAL["legend.fontsize"])
+            ax.spines[["top", "right"]].set_visible(False)
+    # Without this, a notebook shows a figure by itself only once pyplot has been used.
+    figure._repr_png_ = partial(image, figure, "png", dpi=150)  # type: ignore[attr-defined]
+
+
+def journal_text(text: str, inches: float) -> str:
+    """The text in lines of at most this width. The user's own line breaks stay."""
+    lines = []
+    for own in map(for_terminal, text.split("\n")):
+        widest = round(inches * _LETTERS_AN_INCH)
+        fewest = len(textwrap.wrap(own, widest))
+        # The narrowest lines that are no more, so that no word is left alone on the last.
+        tries = (textwrap.wrap(own, x) for x in range(max(widest // 2, 1), widest + 1))
+        lines += next(x for x in tries if len(x) <= fewest)
+    return "\n".join(map(for_plot, lines))
+
+
+def panels(figure: "Figure", count: int, across: int, *, x: str, y: str) -> list["Axes"]:
+    """A grid of Axes, row by row, with the labels along its bottom and its left side."""
+    grid = [figure.add_subplot(math.ceil(count / across), across, k + 1) for k in range(count)]
+    for ax in grid[-across:]:
+        ax.set_xlabel(for_plot(x))
+    for ax in grid[::across]:
+        ax.set_ylabel(for_plot(y))
+    return grid
 
 
 def render(draw: Callable[["Axes"], object], file_format: str, *, narrow: bool = False) -> bytes:

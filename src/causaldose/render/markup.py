@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 MARKDOWN_ENDS = "<!-- Tables from causaldose -->", "<!-- End of the tables -->"
 LATEX_ENDS = r"% Tables from causaldose. They need \usepackage{booktabs}.", "% End of the tables"
 
-_ROWS_A_PAGE = 40  # of the class article, with room for the caption and a long note
+_ROWS_A_PAGE = 36  # of the class article, with room for the caption and a long note
 
 
 @attrs.frozen
@@ -69,7 +69,7 @@ def latex(tables: Iterable[Captioned]) -> str:
     lines = [LATEX_ENDS[0]]
     for each in _in_pages(tables):
         table = each.table
-        body = [[x.replace(words.INFINITY, "\N{INFINITY}") for x in row] for row in table.rows]
+        body = [_with_infinity_signs(row, table.labels) for row in table.rows]
         header, *rows = (" & ".join(map(for_latex, row)) + r" \\" for row in (table.header, *body))
         alignment = "".join("l" if k < table.labels else "r" for k in range(len(table.header)))
         lines += [
@@ -125,9 +125,13 @@ def _in_pages(tables: Iterable[Captioned]) -> Iterator[Captioned]:
     for each in tables:
         for start in range(0, len(each.table.rows) or 1, _ROWS_A_PAGE):
             part = attrs.evolve(each.table, rows=each.table.rows[start : start + _ROWS_A_PAGE])
-            yield Captioned(
-                f"{each.caption}, continued" if start else each.caption, part, each.note
-            )
+            caption = f"{each.caption}, continued" if start else each.caption
+            yield Captioned(caption, part, each.note)
+
+
+def _with_infinity_signs(row: Sequence[str], labels: int) -> list[str]:
+    """The row with the sign for the word among its numbers. Its labels are the user's text."""
+    return [*row[:labels], *(x.replace(words.INFINITY, "\N{INFINITY}") for x in row[labels:])]
 
 
 def _for_markdown(text: str) -> str:

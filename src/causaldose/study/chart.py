@@ -1,10 +1,8 @@
 """A study's figure for a journal: one measure against a factor or the sample size."""
 
 import math
-import textwrap
 from collections.abc import Collection
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,34 +11,29 @@ from matplotlib.figure import Figure
 from pandas.api.types import is_numeric_dtype
 
 from causaldose.errors import OptionError
-from causaldose.questions.band.figure import TEXT, WIDTHS
-from causaldose.render import canvas, words
+from causaldose.render import canvas
 from causaldose.render.safe import for_plot, for_terminal
-from causaldose.study import paper
-from causaldose.study.columns import factors_in, names_of
-
-if TYPE_CHECKING:
-    from causaldose.study.result import StudyResult
+from causaldose.study.columns import factors_in, names_of, title_of
+from causaldose.study.paper import Measure
 
 # Markers and dashes tell the lines apart without color. The counts have no common divisor.
 _MARKERS = "os^DvPX"
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1)), (0, (4, 1.2, 1, 1.2)))
 _LEAST_INCHES = 1.5  # of a panel's width
-_LETTERS_AN_INCH = 15
+_LETTERS_AN_INCH = 15  # in the legend, with some room to spare
 _Z = 1.96
 
 
 def draw(
-    result: "StudyResult",
+    measure: Measure,
     of_scenarios: Collection[str],
     *,
-    measure: str | None = None,
     against: str | None = None,
     xlabel: str | None = None,
     width: float | str | None = None,
 ) -> Figure:
     """A panel for each setting of the scenarios, and a line for each one of the methods."""
-    name, rows = paper.measured(result, measure)[0]
+    name, rows = measure.name, measure.rows
     factors = _varying(rows, factors_in(rows))
     numeric = [x for x in _varying(rows, ["n", *factors]) if is_numeric_dtype(rows[x])]
     against = against or (numeric or factors or ["n"])[-1]
@@ -58,45 +51,38 @@ def draw(
         Line=names_of(rows, _varying(rows, line_keys) or ["method"]),
     )
     panels, lines = list(rows.groupby("Panel", sort=False)), list(rows["Line"].unique())
-    size = width or ("single" if len(panels) == 1 else "double")
-    inches = WIDTHS[size] if isinstance(size, str) else size
+    inches = canvas.journal_width(width, len(panels))
     down = math.ceil(len(panels) / (inches // _LEAST_INCHES))
     across = math.ceil(len(panels) / down)
     entry = 0.55 + max(map(len, lines)) / _LETTERS_AN_INCH  # the width of one in the legend
     legend_rows = math.ceil(len(lines) / max(inches // entry, 1))
     height = down * min(0.75 * inches / across + 0.5, 2.8) + 0.3 + 0.16 * legend_rows
-    title, nominal = paper.title_of(name, rows), _nominal(name, rows)
+    if xlabel is None:
+        xlabel = "Sample size" if against == "n" else title_of(against)
+    nominal = _nominal(name, rows)
     keys: dict[str, Any] = {}
-    with canvas.own_style(TEXT):
-        figure = Figure(figsize=(inches, height), dpi=300, layout="constrained")
-        for k, (heading, panel) in enumerate(panels):
-            first = figure.axes[0] if k else None
-            ax = figure.add_subplot(down, across, k + 1, sharey=first)
+    with canvas.journal_figure(inches, height) as figure:
+        grid = canvas.panels(figure, len(panels), across, x=xlabel, y=measure.title)
+        for ax, (heading, panel) in zip(grid, panels, strict=True):
+            ax.sharey(grid[0])
             for line, own in panel.groupby("Line", sort=False):
                 keys[line] = _line(ax, own, name, against, places, lines.index(line))
             for value in nominal:
                 ax.axhline(value, color=canvas.GRAY, linewidth=0.7, zorder=0)
             _mark(ax, places, is_log=against == "n")
-            wrapped = textwrap.wrap(heading, round(_LETTERS_AN_INCH * (inches - 0.5) / across))
-            ax.set_title("\n".join(map(for_plot, wrapped)), fontsize="medium")
-            ax.spines[["top", "right"]].set_visible(False)
-            ax.tick_params(labelleft=k % across == 0, labelsize=TEXT["legend.fontsize"])
-            if k % across == 0:
-                ax.set_ylabel(title)
-            if k + across >= len(panels):
-                ax.set_xlabel(for_plot(_axis_name(against) if xlabel is None else xlabel))
+            ax.set_title(canvas.journal_text(heading, (inches - 0.5) / across))
+            ax.tick_params(labelleft=ax in grid[::across])
         if name == "rejection_rate" and rows[name].max() > 0.5:
             ax.set_ylim(-0.02, 1.02)
         style: Any = {"loc": "outside upper center", "frameon": False, "handlelength": 3.2}
         columns = math.ceil(len(lines) / legend_rows)
         figure.legend([keys[x] for x in lines], map(for_plot, lines), ncols=columns, **style)
-    said = [f"{title} against {against}. Bars reach {_Z} Monte Carlo standard errors."]
+    said = [f"{measure.title} against {against}. Bars reach {_Z} Monte Carlo standard errors."]
     if nominal:
         said.append("The gray line is the nominal level.")
     if np.isinf(rows[name]).any():
         said.append("Infinite values are not drawn.")
-    figure.set_label(for_terminal(" ".join([*said, paper.remarks(result)])))
-    figure._repr_png_ = partial(canvas.image, figure, "png", dpi=150)  # type: ignore[attr-defined]
+    figure.set_label(for_terminal(" ".join([*said, measure.remarks])))
     return figure
 
 
@@ -150,7 +136,3 @@ def _mark(ax: Axes, places: dict[Any, float], *, is_log: bool) -> None:
     elif not is_log:
         ax.locator_params("x", nbins=4)
         ax.xaxis.set_major_formatter(canvas.tick)
-
-
-def _axis_name(against: str) -> str:
-    return "Sample size" if against == "n" else words.capitalized(against.replace("_", " "))

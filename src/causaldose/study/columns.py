@@ -85,18 +85,23 @@ def frame(
     import pandas as pd
 
     types = {"scenario": "string"} | {name: _type_of(x) for name, x in factors.items()} | columns
-    rows, table = list(rows), {}
-    for name, kind in types.items():
-        cells = [row.get(name) for row in rows]
-        if kind == "string":
-            cells = [None if x is None else str(x) for x in cells]
-        table[name] = pd.Series(cells, dtype=kind)
-    return pd.DataFrame(table)
+    return pd.DataFrame(list(rows), columns=list(types), dtype=object).astype(types)
 
 
 def factors_in(table: "pd.DataFrame") -> list[str]:
     """The names of the table's factors."""
     return [name for name in table if name not in COLUMNS]
+
+
+def widths_to_show(rows: "pd.DataFrame") -> list[str]:
+    """The mean width, with the median where some mean is not finite."""
+    is_finite = np.isfinite(rows["width"][rows["median_width"].notna()]).all()
+    return ["width"] if is_finite else ["width", "median_width"]
+
+
+def title_of(name: str) -> str:
+    """A column's name, as a heading or as the label of an axis."""
+    return "RMSE" if name == "rmse" else words.capitalized(name.replace("_", " "))
 
 
 def level_text(level: Any) -> str:

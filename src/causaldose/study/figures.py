@@ -4,13 +4,13 @@ import math
 import textwrap
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from causaldose.render import canvas
@@ -97,16 +97,14 @@ def _sheets(chart: _Chart, rows: pd.DataFrame, styles: Styles) -> Iterator[Study
     sheets = math.ceil(len(panels) / (columns * _MAX_ROWS))
     each = columns * math.ceil(len(panels) / (columns * sheets))
     for sheet, start in enumerate(range(0, len(panels), each), 1):
-        draw = partial(_draw_sheet, chart, panels[start : start + each], columns, styles)
+        figure = _draw_sheet(chart, panels[start : start + each], columns, styles)
         name = chart.name if sheet == 1 else f"{chart.name}-{sheet}"
-        yield StudyFigure(f"{name}.png", chart.caption, canvas.render(draw, "png"))
+        yield StudyFigure(f"{name}.png", chart.caption, canvas.image(figure, "png", dpi=160))
 
 
 @canvas.own_style(_SETTINGS)
-def _draw_sheet(
-    chart: _Chart, panels: list[pd.DataFrame], columns: int, styles: Styles, whole: Axes
-) -> None:
-    """Put a grid of panels, under one legend, in the place of the canvas's `whole` Axes."""
+def _draw_sheet(chart: _Chart, panels: list[pd.DataFrame], columns: int, styles: Styles) -> Figure:
+    """A grid of panels, under one legend."""
     shown = {method for panel in panels for method in panel["method"]}
     legend = [x for x in styles.items() if x[0] in shown] + list(chart.more_lines.items())
     labels = [for_plot(label, 40) for label, _ in legend]
@@ -114,26 +112,21 @@ def _draw_sheet(
     n_rows, inches = math.ceil(len(panels) / columns), max(_PANEL_INCHES, 4.5 / columns)
     across = max(1, int(columns * inches / (0.7 + 0.075 * max(map(len, labels)))))
     height = 0.9 * inches * n_rows + 0.5 + 0.2 * math.ceil(len(labels) / across)
-    figure = whole.figure
-    figure.clear()
-    figure.set(size_inches=(columns * inches, height))
+    figure = Figure(figsize=(columns * inches, height), layout="constrained")
+    grid = canvas.panels(figure, len(panels), columns, x=chart.x_label, y=chart.y_label)
     first_of_row: dict[tuple[str, str], Axes] = {}
-    for k, panel in enumerate(panels):
+    for axes, panel in zip(grid, panels, strict=True):
         scenario, view, n = (panel[key].iloc[0] for key in ("scenario", "view", "n"))
         # One scale for all sizes shows how a band narrows.
-        axes = figure.add_subplot(n_rows, columns, k + 1, sharey=first_of_row.get((scenario, view)))
-        first_of_row.setdefault((scenario, view), axes)
+        axes.sharey(first_of_row.setdefault((scenario, view), axes))
         axes.spines[["top", "right"]].set_visible(False)
         chart.paint(axes, panel, styles)
         lines = [for_plot(line) for line in textwrap.wrap(scenario, 32, max_lines=3)]
         axes.set_title("\n".join([*lines, f"n = {n:,}" + (f", {view}" if view else "")]))
-        if k % columns == 0:
-            axes.set_ylabel(chart.y_label)
-        if k + columns >= len(panels):
-            axes.set_xlabel(chart.x_label)
     box = figure.legend(handles, labels, loc="outside upper center", ncols=across, frameon=False)
     for line in box.get_lines():
         line.set_linewidth(2.5)
+    return figure
 
 
 def _paint_pvalues(axes: Axes, panel: pd.DataFrame, styles: Styles) -> None:

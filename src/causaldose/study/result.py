@@ -1,5 +1,6 @@
 """A study's results: from its stored records to its tables."""
 
+import itertools
 import math
 import os
 from collections import Counter
@@ -142,7 +143,8 @@ class StudyResult:
         given = {"measure": measure, "against": against, "xlabel": xlabel, "width": width}
         asked = self._manifest.get("figure", {}) | {k: v for k, v in given.items() if v is not None}
         options = figure_options(asked, columns.factors_in(self.summary))
-        return chart.draw(self, scenario_factors(self._manifest), **options)
+        shown, *_ = paper.measured(self.summary, self.estimates, options.pop("measure", None))
+        return chart.draw(shown, scenario_factors(self._manifest), **options)
 
     def to_latex(self, measure: str | None = None) -> str:
         r"""Tables for a paper, with a column for each method. They need booktabs.
@@ -164,7 +166,8 @@ class StudyResult:
         >>> r"\caption{Power}" in result.to_latex()
         True
         """
-        return markup.latex(paper.tables(self, measure))
+        shown = paper.measured(self.summary, self.estimates, measure)
+        return markup.latex(paper.tables(shown, self.differences))
 
 
 def load_study(folder: str | os.PathLike[str]) -> StudyResult:
@@ -212,7 +215,7 @@ def load_study(folder: str | os.PathLike[str]) -> StudyResult:
     )
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class _Cell:
     """One method on one scenario and sample size: what is true, and a row for each replicate."""
 
@@ -321,16 +324,13 @@ def _difference_rows(cells: list[_Cell], baseline: Record | None) -> Iterator[Re
     """Each method less the baseline, at the same levels of the factors that it leaves open."""
     if baseline is None:
         return
+    pinned = {name: x for name, x in baseline.items() if name != "method"}
+    named = {"baseline": key_of(baseline["method"], pinned)}
     bases = [cell for cell in cells if baseline.items() <= cell.labels.items()]
-    for cell in cells:
-        if baseline.items() <= cell.labels.items():
-            continue
-        for base in bases:
-            left_open = {name: x for name, x in base.labels.items() if name not in baseline}
-            if base.place == cell.place and agree(left_open, cell.labels):
-                pinned = {name: x for name, x in baseline.items() if name != "method"}
-                labels = left_open | cell.labels | {"baseline": key_of(baseline["method"], pinned)}
-                yield labels | _difference_row(cell, base)
+    for cell, base in itertools.product(cells, bases):
+        left_open = {name: x for name, x in base.labels.items() if name not in baseline}
+        if base.place == cell.place and cell not in bases and agree(left_open, cell.labels):
+            yield left_open | cell.labels | named | _difference_row(cell, base)
 
 
 def _difference_row(cell: _Cell, base: _Cell) -> Record:
@@ -389,14 +389,12 @@ def _estimate_rows(cell: _Cell) -> Iterator[Record]:
         row = cell.labels | {"estimand": facts["estimand"], "name": own["name"][0]}
         row |= {"estimates": len(found), "level": facts["level"]}
         row |= {"truth": truth, "truth_se": truth_se, "truth_source": facts["source"]}
-        row |= measures.mean("bias", own["estimate"] - truth) | measures.rmse(
-            own["estimate"] - truth
-        )
+        errors = own["estimate"] - truth
+        row |= measures.mean("bias", errors) | measures.rmse(errors)
         if "bias_se" in row:
             row["bias_se"] = math.hypot(row["bias_se"], truth_se)
-        row |= measures.mean("std_error", own["std_error"]) | measures.rate(
-            "coverage", own["covered"].tolist()
-        )
+        row |= measures.mean("std_error", own["std_error"])
+        row |= measures.rate("coverage", own["covered"].tolist())
         row |= measures.mean("width", own["upper"] - own["lower"])
         if len(facts["truth"]) > 1:
             row |= measures.rate("simultaneous_coverage", cell.column("estimate_covered"))

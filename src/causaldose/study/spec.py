@@ -19,8 +19,8 @@ from causaldose.core.component import describe
 from causaldose.errors import OptionError, suggest
 from causaldose.limits import MIN_ROWS
 from causaldose.options import check_choice, check_count, check_number
-from causaldose.questions.band.figure import FigureOptions
 from causaldose.questions.choices import check_level
+from causaldose.render.canvas import check_journal_options
 from causaldose.study.columns import MEASURES
 from causaldose.study.factors import Factors, Levels, checked_levels, crossed, key_of
 
@@ -137,7 +137,7 @@ def figure_options(value: object, factors: Sequence[str]) -> Options:
     options = _table(value, "figure", ("measure", "against", "xlabel", "width"))
     check_choice("measure", options.get("measure", "power"), ("power", *MEASURES))
     check_choice("against", options.get("against", "n"), ("n", *factors))
-    FigureOptions(xlabel=options.get("xlabel"), width=options.get("width"))
+    check_journal_options(options.get("width"), xlabel=options.get("xlabel"))
     return options
 
 
@@ -156,16 +156,8 @@ def _study(source: Mapping[str, Any], title: str) -> Study:
         for n in _items(table["sample_sizes"], "sample_sizes")
     ]
     factors = _factors(table.get("factors", {}))
-    scenarios = [
-        setting
-        for item in _items(table["scenarios"], "scenarios")
-        for setting in _settings(item, factors)
-    ]
-    methods = [
-        method
-        for k, item in enumerate(_items(table["methods"], "methods"), 1)
-        for method in _methods(item, k, factors)
-    ]
+    scenarios = list(_settings(table["scenarios"], factors))
+    methods = list(_methods(table["methods"], factors))
     used = set().union(*(x.levels for x in scenarios), *(x.levels for x in methods))
     if unused := [name for name in factors if name not in used]:
         raise OptionError(
@@ -194,12 +186,10 @@ def _study(source: Mapping[str, Any], title: str) -> Study:
 def _factors(value: object) -> Factors:
     if not isinstance(value, Mapping):
         raise OptionError(f"Write factors as a table, {{ effect = [0, 0.5, 1] }}, not {value!r}.")
-    factors = {
-        name: checked_levels(name, _items(levels, f"The factor {name}"))
-        for name, levels in value.items()
-    }
-    for name, levels in factors.items():
-        _check_distinct(f"level of {name}", levels)
+    factors = {}
+    for name, levels in value.items():
+        factors[name] = checked_levels(name, _items(levels, f"The factor {name}"))
+        _check_distinct(f"level of {name}", factors[name])
     return factors
 
 
@@ -220,20 +210,23 @@ def _baseline(value: object, methods: Sequence[Method]) -> Options | None:
     )
 
 
-def _settings(item: object, factors: Factors) -> Iterator[Setting]:
-    given = item if isinstance(item, Mapping) else {"scenario": item}
-    table = _table(given, "a scenario", ("scenario", "label"), ("scenario",))
-    template = table["scenario"]
-    name = template.strip() if isinstance(template, str) else describe(template)
-    name = _text("A scenario's label", table.get("label", name))
-    for levels, scenario in crossed(template, factors):
-        yield Setting(name=name, levels=levels, template=template, scenario=scenario)
+def _settings(value: object, factors: Factors) -> Iterator[Setting]:
+    for item in _items(value, "scenarios"):
+        given = item if isinstance(item, Mapping) else {"scenario": item}
+        table = _table(given, "a scenario", ("scenario", "label"), ("scenario",))
+        template = table["scenario"]
+        name = template.strip() if isinstance(template, str) else describe(template)
+        name = _text("A scenario's label", table.get("label", name))
+        for levels, scenario in crossed(template, factors):
+            yield Setting(name=name, levels=levels, template=template, scenario=scenario)
 
 
-def _methods(item: object, position: int, factors: Factors) -> list[Method]:
-    table = _table(item, f"method {position}", _METHOD_KEYS, ("label",))
-    name = _text("A method's label", table.pop("label"))
-    return [_method(filled, name, levels) for levels, filled in crossed(table, factors)]
+def _methods(value: object, factors: Factors) -> Iterator[Method]:
+    for position, item in enumerate(_items(value, "methods"), 1):
+        table = _table(item, f"method {position}", _METHOD_KEYS, ("label",))
+        name = _text("A method's label", table.pop("label"))
+        for levels, filled in crossed(table, factors):
+            yield _method(filled, name, levels)
 
 
 def _method(table: Options, name: str, levels: Levels) -> Method:

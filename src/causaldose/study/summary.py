@@ -7,12 +7,12 @@ from itertools import groupby
 from typing import TYPE_CHECKING
 
 import attrs
-import numpy as np
 
-from causaldose.render.blocks import Block, TextTable
+from causaldose.render.blocks import Block, TextTable, table_lines
 from causaldose.render.markup import templates
 from causaldose.render.safe import for_terminal
-from causaldose.study.columns import STRONG, factors_in, level_text, with_errors
+from causaldose.study import columns
+from causaldose.study.columns import STRONG, with_errors
 from causaldose.study.manifest import Manifest
 from causaldose.study.result import StudyResult
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # Each title's column.
 _MESSAGES = {"Failures": "errors", "Warnings": "warnings", "Skipped steps": "skipped"}
 _MESSAGES_SHOWN = 10
-_TEXT_COLUMNS = ("Scenario", "Method", "Estimand", "Number", "From", "Skipped")
+_TEXT_COLUMNS = ("Scenario", "Method", "Estimand", "Number", "From")
 
 Columns = dict[str, list[str]]
 
@@ -81,13 +81,11 @@ def _tables(result: StudyResult) -> Iterator[TextTable]:
 
 def _main_table(rows: "pd.DataFrame") -> TextTable:
     measure = rows["measure"].fillna("")
-    columns = {
+    shown = {
         "Replicates": _counts(rows["replicates"]),
         "Size": with_errors(rows.where(measure == "size"), "rejection_rate"),
         "Power": with_errors(rows.where(measure == "power"), "rejection_rate"),
-        "Coverage": with_errors(rows, "coverage"),
-        "Width": with_errors(rows, "width"),
-        "Median width": _median_widths(rows),
+        **_measures(rows, "coverage", *columns.widths_to_show(rows)),
         "Empty": _counts(rows["empty_bands"]) if rows["empty_bands"].any() else [],
         "Seconds": with_errors(rows, "seconds"),
         "Failed": _counts(rows["failures"]),
@@ -101,16 +99,14 @@ def _main_table(rows: "pd.DataFrame") -> TextTable:
     )
     if rows["skipped"].notna().any():
         note += " A skipped adjustment is part of the method's design, but did not run."
-    return _table("Summary", note, _labels(rows) | columns)
+    return _table("Summary", note, _labels(rows) | shown)
 
 
 def _difference_table(rows: "pd.DataFrame") -> TextTable:
-    columns = {
+    shown = {
         "Pairs": _counts(rows["replicates"]),
         "Rejections": with_errors(rows, "rejection_rate"),
-        "Coverage": with_errors(rows, "coverage"),
-        "Width": with_errors(rows, "width"),
-        "Median width": _median_widths(rows),
+        **_measures(rows, "coverage", *columns.widths_to_show(rows)),
         "Estimand's coverage": with_errors(rows, "estimate_coverage"),
         "Estimand's width": with_errors(rows, "estimate_width"),
         "Failed": _counts(rows["failures"]),
@@ -119,22 +115,14 @@ def _difference_table(rows: "pd.DataFrame") -> TextTable:
         "Each method less the baseline, on the same data. A pair counts for a measure only if both "
         "methods gave it, and as failed if either failed."
     )
-    return _table(f"Differences from {rows['baseline'].iloc[0]}", note, _labels(rows) | columns)
-
-
-def _median_widths(rows: "pd.DataFrame") -> list[str]:
-    """They are shown where some mean width is not finite."""
-    is_finite = np.isfinite(rows["width"][rows["median_width"].notna()]).all()
-    return [] if is_finite else with_errors(rows, "median_width")
+    return _table(f"Differences from {rows['baseline'].iloc[0]}", note, _labels(rows) | shown)
 
 
 def _band_table(rows: "pd.DataFrame") -> TextTable:
-    columns = {
-        "Bias": with_errors(rows, "bias"),
-        "RMSE": with_errors(rows, "rmse"),
+    shown = {
+        **_measures(rows, "bias", "rmse"),
         "Pointwise": with_errors(rows, "pointwise_coverage"),
-        "Central width": with_errors(rows, "central_width"),
-        "Excludes flat": with_errors(rows, "excludes_flat"),
+        **_measures(rows, "central_width", "excludes_flat"),
         f"If p < {STRONG}": with_errors(rows, "excludes_flat_if_strong"),
     }
     note = (
@@ -143,16 +131,13 @@ def _band_table(rows: "pd.DataFrame") -> TextTable:
         "95% of the observed doses. A band excludes flat if no flat curve fits inside it: that "
         "share is given for all replicates, and for those with a very small p-value."
     )
-    return _table("Estimates and bands", note, _labels(rows) | columns)
+    return _table("Estimates and bands", note, _labels(rows) | shown)
 
 
 def _estimand_table(rows: "pd.DataFrame") -> TextTable:
-    columns = {
+    shown = {
         "Number": list(rows["name"]),
-        "Bias": with_errors(rows, "bias"),
-        "RMSE": with_errors(rows, "rmse"),
-        "Coverage": with_errors(rows, "coverage"),
-        "Width": with_errors(rows, "width"),
+        **_measures(rows, "bias", "rmse", "coverage", "width"),
         "Joint coverage": with_errors(rows, "simultaneous_coverage"),
         "Joint width": with_errors(rows, "simultaneous_width"),
     }
@@ -161,12 +146,13 @@ def _estimand_table(rows: "pd.DataFrame") -> TextTable:
         "number's own interval. Joint coverage is the share of replicates whose simultaneous "
         "limits hold all of the estimand's numbers."
     )
-    return _table("Estimands", note, _labels(rows) | columns)
+    return _table("Estimands", note, _labels(rows) | shown)
 
 
 def _truth_table(estimates: "pd.DataFrame") -> TextTable:
-    rows = estimates.drop_duplicates(["scenario", "estimand", "name", "truth"])
-    columns = {
+    keys = ["scenario", *columns.factors_in(estimates), "estimand", "name", "truth"]
+    rows = estimates.drop_duplicates(keys)
+    shown = {
         **_settings_of(rows),
         "Estimand": list(rows["estimand"]),
         "Number": list(rows["name"].mask(rows["name"] == rows["estimand"], "")),
@@ -178,11 +164,11 @@ def _truth_table(estimates: "pd.DataFrame") -> TextTable:
         "rows whose outcomes are their true means, by outcome_mean or by the curve. A value that "
         "needed learners rests on them too, and its error does not count their bias."
     )
-    return _table("True values", note, columns)
+    return _table("True values", note, shown)
 
 
 def _warning_table(rows: "pd.DataFrame") -> TextTable:
-    columns = {
+    shown = {
         "Warns": with_errors(rows, "warning_rate"),
         "Rejects silently": with_errors(rows, "silent_rejection_rate"),
     }
@@ -190,16 +176,14 @@ def _warning_table(rows: "pd.DataFrame") -> TextTable:
         "The share of analyses in which causaldose warned, and the share of tests that rejected "
         "with no such warning from the fit or the test."
     )
-    return _table("Warnings of causaldose", note, _labels(rows) | columns)
+    return _table("Warnings of causaldose", note, _labels(rows) | shown)
 
 
-def _table(caption: str, note: str, columns: Columns) -> TextTable:
+def _table(caption: str, note: str, shown: Columns) -> TextTable:
     """The columns that are not empty, as a table."""
-    header = [name for name, cells in columns.items() if any(cells)]
-    rows = list(zip(*(columns[name] for name in header), strict=True))
-    labels = max(
-        k for k, name in enumerate(header, 1) if name in _TEXT_COLUMNS and name != "Skipped"
-    )
+    header = [name for name, cells in shown.items() if any(cells)]
+    rows = list(zip(*(shown[name] for name in header), strict=True))
+    labels = max(k for k, name in enumerate(header, 1) if name in _TEXT_COLUMNS)
     return TextTable(header, rows, labels, caption=caption, note=note)
 
 
@@ -208,8 +192,13 @@ def _labels(rows: "pd.DataFrame") -> Columns:
 
 
 def _settings_of(rows: "pd.DataFrame") -> Columns:
-    factors = {name: list(map(level_text, rows[name])) for name in factors_in(rows)}
+    factors = {name: list(map(columns.level_text, rows[name])) for name in columns.factors_in(rows)}
     return {"Scenario": list(rows["scenario"])} | factors
+
+
+def _measures(rows: "pd.DataFrame", *names: str) -> Columns:
+    """These measures, under their own names."""
+    return {columns.title_of(name): with_errors(rows, name) for name in names}
 
 
 def _counts(values: Iterable[int]) -> list[str]:
@@ -218,13 +207,8 @@ def _counts(values: Iterable[int]) -> list[str]:
 
 def _by_scenario(table: TextTable) -> str:
     """The table as text, with each scenario over its rows. As a column it would be too wide."""
-    padded = []
-    for column in zip(table.header, *table.rows, strict=True):
-        cells = [for_terminal(cell) for cell in column]
-        width = max(map(len, cells))
-        pad = str.ljust if column[0] in _TEXT_COLUMNS else str.rjust
-        padded.append([pad(cell, width) for cell in cells])
-    header, *rows = ("  " + "  ".join(row).rstrip() for row in zip(*padded[1:], strict=True))
+    rest = TextTable(table.header[1:], [row[1:] for row in table.rows], table.labels - 1)
+    header, *rows = table_lines(rest)
     lines = [header]
     for k, (scenario, *_) in enumerate(table.rows):
         if k == 0 or scenario != table.rows[k - 1][0]:

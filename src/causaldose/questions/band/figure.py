@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -16,7 +14,7 @@ from causaldose.options import check_choice, check_number
 from causaldose.questions.band import painter, terms
 from causaldose.questions.band.doses import Doses, at_whole_doses
 from causaldose.render import canvas, words
-from causaldose.render.safe import for_plot, for_terminal
+from causaldose.render.safe import for_terminal
 from causaldose.tables.text import option
 
 if TYPE_CHECKING:
@@ -25,11 +23,7 @@ if TYPE_CHECKING:
 
     from causaldose.questions.band.result import Band
 
-WIDTHS = {"single": 85 / 25.4, "double": 174 / 25.4}  # inches; the usual columns of journals
-_POINTS = 8  # journals ask for text of 7 to 9 points at the printed size
-TEXT: Any = {"font.size": _POINTS, "legend.fontsize": _POINTS - 1}
 _LEGEND: Any = {"frameon": False, "handlelength": 1.3, "columnspacing": 1.0, "handletextpad": 0.5}
-_LETTERS_AN_INCH = 16  # at that size
 _BARS, _FEWEST_BARS = 30, 12
 _FREE = 1 / 22  # of the height, below and above the bands: a twentieth of what they need
 
@@ -50,13 +44,7 @@ class FigureOptions:
         check_choice("xscale", self.xscale, ("linear", "log"))
         if self.show is not None:
             check_choice("show", self.show, ("curve", "subgroups", "additive"))
-        if isinstance(self.width, str):
-            check_choice("width, if not in inches,", self.width, list(WIDTHS))
-        elif self.width is not None:
-            check_number("width, in inches,", self.width, 2.5, 20)
-        for name, text in (("xlabel", self.xlabel), ("ylabel", self.ylabel)):
-            if not isinstance(text, str | None):
-                raise OptionError(f"{option(name)} must be text, not {text!r}.")
+        canvas.check_journal_options(self.width, xlabel=self.xlabel, ylabel=self.ylabel)
         for name, ends in (("xlim", self.xlim), ("ylim", self.ylim)):
             if ends is not None and (
                 np.shape(ends) != (2,) or check_number(name, ends[0]) >= check_number(name, ends[1])
@@ -65,21 +53,17 @@ class FigureOptions:
 
 
 def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
-    """A panel for each band, by title. Pyplot knows nothing of the figure, so no window opens."""
-    from matplotlib.figure import Figure
-
+    """A panel for each band, by title."""
     shown = list(bands.values())
     window, drawn = _window(shown, style), [at_whole_doses(band) for band in shown]
-    size = style.width or ("single" if len(bands) == 1 else "double")
-    width = WIDTHS[size] if isinstance(size, str) else size
+    width = canvas.journal_width(style.width, len(bands))
     across = max(min(len(bands), 2 if len(bands) == 4 else 3, int(width / 2)), 1)
     down, inches = math.ceil(len(bands) / across), width / across
     height = min(max(0.7 * inches + 0.4, 2.6), 4.4)
     x, y = _labels(shown[0], style)
     keys: dict[str, Any] = {}  # the legend's, from all panels
     is_cut = is_hatched = False
-    with canvas.own_style(TEXT):
-        figure = Figure(figsize=(width, down * height), dpi=300, layout="constrained")
+    with canvas.journal_figure(width, down * height) as figure:
         grid = figure.add_gridspec(2 * down, across, height_ratios=[5, 1] * down, hspace=0)
         for k, (title, band) in enumerate(bands.items()):
             row, column = divmod(k, across)
@@ -93,20 +77,15 @@ def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
             handles, names = ax.get_legend_handles_labels()
             keys.update(zip(names, handles, strict=True))
             ax.tick_params(which="both", labelbottom=False)
-            ax.set_title(_wrapped(title, inches - 0.5), loc="left", fontsize=_POINTS)
-            below.set_xlabel(_wrapped(x, inches - 0.6))
+            ax.set_title(canvas.journal_text(title, inches - 0.5), loc="left")
+            below.set_xlabel(canvas.journal_text(x, inches - 0.6))
             if column == 0:
-                ax.set_ylabel(_wrapped(y, 0.68 * height))
+                ax.set_ylabel(canvas.journal_text(y, 0.68 * height))
                 below.set_ylabel("Rows")
         columns = len(keys) if len(keys) * 1.05 < width else 2  # an entry is about an inch wide
         figure.legend(keys.values(), keys, loc="outside upper center", ncols=columns, **_LEGEND)
         figure.align_ylabels()
-        for ax in figure.axes:
-            ax.tick_params(which="both", labelsize=_POINTS - 1)
-            ax.spines[["top", "right"]].set_visible(False)
     figure.set_label(_caption(shown, style, is_cut=is_cut, is_hatched=is_hatched))
-    # Without this, a notebook shows a figure by itself only once pyplot has been used.
-    figure._repr_png_ = partial(canvas.image, figure, "png", dpi=150)  # type: ignore[attr-defined]
     return figure
 
 
@@ -201,15 +180,3 @@ def _bars(band: Band, window: painter.Window, *, is_log: bool) -> Doses:
         step = math.ceil(edges[1] - edges[0])
         edges = np.arange(math.floor(low) - 0.5, high + step, step)
     return Doses(edges, np.diff(finest.rows_below(edges)))
-
-
-def _wrapped(text: str, inches: float) -> str:
-    """The text in lines of at most this width. The user's own line breaks stay."""
-    lines = []
-    for own in map(for_terminal, text.split("\n")):
-        widest = round(inches * _LETTERS_AN_INCH)
-        fewest = len(textwrap.wrap(own, widest))
-        # The narrowest lines that are no more, so that no word is left alone on the last.
-        tries = (textwrap.wrap(own, x) for x in range(max(widest // 2, 1), widest + 1))
-        lines += next(x for x in tries if len(x) <= fewest)
-    return "\n".join(map(for_plot, lines))
