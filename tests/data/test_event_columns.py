@@ -71,7 +71,7 @@ def test_a_binary_outcome_with_a_slip_lists_its_labels():
         cd.fit(outcome=["yes", "no"] * 20 + ["yes."], exposure=np.arange(41))
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "isCensored", "os_cens", "alive"])
+@pytest.mark.parametrize("name", ["CNSR", "censored", "isCensored", "os_cens", "alive", "PFSCNSR"])
 def test_a_flag_of_censoring_warns_until_its_code_is_given(name):
     table = cohort()
     table[name] = table.event == 0
@@ -80,7 +80,7 @@ def test_a_flag_of_censoring_warns_until_its_code_is_given(name):
     assert n_events(fit(table, event=name, censored=True)) == n_events(fit(table))
 
 
-@pytest.mark.parametrize("name", ["uncensored", "not_censored", "census", "licensed"])
+@pytest.mark.parametrize("name", ["uncensored", "not_censored", "census", "licensed", "death_censored_loss"])
 def test_other_names_do_not_warn(name):
     assert not fit(cohort().rename(columns={"event": name}), event=name).warnings
 
@@ -124,3 +124,37 @@ def test_a_role_of_one_column_refuses_two_names(role, kind):
     roles = {"outcome": "event", "exposure": "dose", role: kind(["time", "young"])}
     with pytest.raises(cd.DataError, match=f"The {role} must be one column"):
         cd.fit(cohort(), **roles)
+
+
+def test_person_time_gets_the_same_checks():
+    table, roles = cohort(), {"outcome": "event", "exposure": "dose", "person_time": "time"}
+    assert not cd.fit(table, **roles, **QUICK).warnings
+    with pytest.raises(cd.DataError, match="'time' gives no follow-up time"):
+        cd.fit(table.assign(time=table.time.where(table.event == 1)), **roles, missing="drop")
+    with pytest.warns(cd.CausalDoseWarning) as said:
+        cd.fit(table.assign(dose=table.dose * table.time), **roles, **QUICK)
+    assert any("'dose' grows with the time" in str(x.message) for x in said)
+
+
+def test_a_death_that_would_be_read_as_censoring_warns(tmp_path):
+    table, path = cohort(), tmp_path / "cohort.dta"
+    labels = {"event": {1: "Deceased", 2: "Living"}}
+    table.assign(event=2 - table.event).to_stata(path, write_index=False, value_labels=labels)
+    with pytest.warns(cd.CausalDoseWarning, match="censored='Living' if so"):
+        fit(cd.read_table(path))
+    assert n_events(fit(cd.read_table(path), censored="Living")) == n_events(fit(table))
+
+
+def test_a_stray_nine_is_named():
+    table = cohort()
+    table.loc[:2, "event"] = 9
+    with pytest.warns(cd.CausalDoseWarning, match="9 counts as the event"):
+        fit(table, censored=0)
+
+
+def test_a_time_from_two_single_precision_ages_reaches_the_horizon():
+    table = cohort().assign(time=lambda x: np.ceil(x.time))
+    age = np.random.default_rng(0).uniform(40, 80, len(table)).round(1)
+    elapsed = (age + table.time).astype("float32") - age.astype("float32")
+    assert (elapsed[table.time == 2] > 2).any()
+    assert n_events(fit(table.assign(time=elapsed))) == n_events(fit(table))

@@ -102,3 +102,13 @@ def test_a_study_takes_it(tmp_path):
 
 def test_a_band_that_uses_no_roughness_needs_none(fit):
     assert fit.band(method="monotone('increasing')", **FEW).roughness is None
+
+
+@pytest.mark.parametrize("asked", [{}, {"function_class": "indicator"}])
+def test_a_straight_line_has_no_roughness_under_a_long_tail(asked):
+    dose, noise = np.random.default_rng(0).normal(size=(2, 300))
+    dose = np.exp(dose)
+    fit = cd.fit(outcome=dose + noise, exposure=dose, recipe="minimal", rng=0)
+    band = fit.band(roughness=0, target="slope", at=[0.2, 1, 10], n_resamples=499, **asked)
+    assert ((band.lower < 1) & (band.upper > 1)).all()
+    assert band.upper == pytest.approx(band.upper[0], rel=1e-3)

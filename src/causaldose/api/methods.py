@@ -225,11 +225,16 @@ def _band(paragraph: _Paragraph, band: Band) -> None:
     else:
         paragraph.add(f"{opening} was obtained by {_method(paragraph, 'band')}.")
         if band.roughness_rule is not None:
-            rule = _ROUGHNESS_RULES.get(band.roughness_rule, "set by a plug-in rule")
+            rule = _ROUGHNESS_RULES.get(band.roughness_rule, "set by an unproved plug-in rule")
             rule = rule.format(band.roughness)
             paragraph.add(f"The band assumes a bound on the curve's roughness, which was {rule}.")
             if band.roughness_rule == "auto":
                 paragraph.departures.append("the choice of the bound on roughness from the data")
+            if terms.reports_shape(band) and band.details.get("scale", {}).get("bend"):
+                paragraph.add("It was measured on a dose scale that is logarithmic in the tail.")
+                paragraph.departures.append("the choice of the dose's scale from the data")
+        if band.target == "curve" and any(x.guarantees for x in paragraph.components("band")):
+            paragraph.departures.append("the band's allowance for the curve's overall mean")
         if jumps := terms.jump_doses(band):
             paragraph.add(f"It lets the curve jump at a dose of {jumps}, which many rows share.")
     if found := terms.found_jumps(band):

@@ -24,7 +24,9 @@ from causaldose.tables.text import option, quote
 # than these tie by chance too often.
 _BY_CHANCE, _FEWEST_GROUPS = 1e-4, 5
 _CONTROL = re.compile(r"(?i)(?<![a-z])(?:controls?|ctrl)(?![a-z])")
-_CASE_NAME = re.compile(r"(?i)(?<![a-z])(?:(?:is)?case(?:control|status)?|caco|cc)(?![a-z\d])")
+_CASE_NAME = re.compile(
+    r"(?i)(?<![a-z])(?:(?:is)?case(?:control|status)?|caco|cc)(?![a-z\d]|.fatal)"
+)
 _LEAST_CASES = 0.09  # studies seldom draw over ten controls a case, and cohorts have "cases" too
 
 

@@ -20,6 +20,7 @@ from causaldose.data.reviews.columns import review_codes, review_covariate
 from causaldose.data.reviews.groups import review_groups
 from causaldose.data.reviews.restated import review_restated
 from causaldose.data.reviews.rows import advice_on_counts, review_counts
+from causaldose.data.reviews.times import review_accrual
 from causaldose.data.roles import Roles, select
 from causaldose.data.rows import ChosenRows, choose_rows, expanded, parse_range
 from causaldose.errors import DataError, OptionError, warn
@@ -212,6 +213,7 @@ def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
         imputed=tuple(imputed),
         n_missing_outcomes=int(np.count_nonzero(~seen[first])),
     )
+    notes.extend(review_accrual(sample, record))
     notes.extend(_review_dependence(table, sample, record, first))
     return sample, attrs.evolve(record, warnings=tuple(notes))
 

@@ -315,6 +315,7 @@ def expanded(given: Selection) -> tuple[Selection, Ints | None]:
 
 def _missing_error(absent: list[tuple[Column, Mask]], adjustable: str) -> DataError:
     (column, rows), *others = absent
+    others = [(other, where) for other, where in others if other.name != column.name]
     counts = ", ".join(f"{other} ({int(where.sum()):,})" for other, where in others[:10])
     also = f"Values are also missing in {counts}. " if others else ""
     total = int(np.logical_or.reduce([where for _, where in absent]).sum())

@@ -273,7 +273,7 @@ def choose_method(
     """The method asked for, or the default. A class or the paper's roughness means an inversion."""
     is_papers = isinstance(choices.roughness, str) and choices.roughness == "plug-in"
     if kind == "band" and (is_papers or choices.function_class is not None):
-        return resolve(kind, given(choices.method, "causaldose:inversion"))
+        return resolve(kind, given(choices.method, recipe.inversion))
     return resolve(kind, given(choices.method, getattr(recipe, kind)))
 
 
@@ -312,8 +312,8 @@ def _checked_roughness(roughness: Any) -> Any:
         raise OptionError(
             f"This recipe's band needs a stated bound on bending: give {option('roughness')} to "
             "band or analyze. It bounds the integral of the curve's squared second derivative, "
-            "with the dose scaled to [0, 1], on a log scale if it has a long tail. A bow of height "
-            "h across all doses has 64 h^2, and a bump over a quarter of them has 12,500 h^2."
+            "with the dose scaled to [0, 1]. A bow of height h across all doses has 64 h^2, and a "
+            "bump over a quarter of them has 12,500 h^2. 'auto' estimates it, with no guarantee."
         )
     if isinstance(roughness, str):
         check_choice("roughness, if not a number,", roughness, ("auto", "plug-in"))

@@ -57,8 +57,10 @@ class Recipe:
     n_resamples: int = 9_999
     roughness: Roughness | None = "auto"  # None: the user must state it
     tmle: str = "tmle"  # what a bare estimator="tmle" stands for
+    inversion: str = "causaldose:inversion"  # the band that a function class asks for
 
 
+_STATED_INVERSION = "causaldose:inversion(scale='raw')"
 RECIPES = {
     "default": Recipe(),
     "minimal": Recipe(
@@ -67,7 +69,8 @@ RECIPES = {
         max_ratio=None,
         # One full wave over the doses has a kappa of (2 pi)^4, or 1,559. This just admits it.
         function_class="causaldose:sobolev(kappa=1600)",
-        band="causaldose:inversion",
+        band=_STATED_INVERSION,
+        inversion=_STATED_INVERSION,
         roughness=None,
         tmle="causaldose:tmle(path='paper')",
     ),

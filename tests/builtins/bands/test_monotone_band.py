@@ -101,7 +101,8 @@ def test_it_holds_on_both_sides_of_a_jump_and_is_infinite_at_the_ends():
     assert ((band.lower < 5 * (at > 0)) & (5 * (at > 0) < band.upper)).all()
     assert (band.lower[0], band.upper[-1]) == (-np.inf, np.inf)
     assert np.isfinite([band.lower[1:], band.upper[:-1]]).all()
-    assert "assumes that the curve never falls" in " ".join(band.summary().split())
+    for text in band.summary(), band.to_latex():
+        assert "assumes that the curve never falls" in " ".join(text.split())
 
 
 def test_data_that_go_the_other_way_are_refused_or_warned_of():

@@ -133,3 +133,11 @@ def test_a_shift_of_an_ordered_dose_speaks_in_labels():
     assert "3 for '4+'" in found.shift(add=-1).notes[-1]
     with pytest.raises(cd.OptionError, match="label of one dose"):
         found.shift(at_most="5")
+
+
+def test_a_summary_of_the_doses_counts_frequency_weights():
+    table = people().assign(count=lambda x: np.where(x.dose < 0, 3, 1))
+    median = np.median(np.repeat(table.dose, table["count"]))
+    found = fit(table, frequency_weights="count")
+    capped = found.shift(lambda dose, w: np.minimum(dose, np.median(dose)))
+    assert capped.estimate == pytest.approx(found.shift(at_most=median).estimate)

@@ -4,6 +4,7 @@ A sample's rows are sorted, and may be repeated or belong to one subgroup. Its c
 that became fixed effects, or that a benchmark left out. The rule sees none of that.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -25,6 +26,13 @@ def by_function(function: Rule, sample: Sample) -> Floats:
         rows = np.flatnonzero(whole.imputations == whole.imputations[places[0]])
     _, firsts, owners = np.unique(whole.rows[rows], return_index=True, return_inverse=True)
     shown, moved = rows[firsts], np.full(len(whole), np.nan)
+    if len(shown) < len(rows):
+        # With frequency weights a rule gets every person, so that a median is theirs. One that
+        # reads the table's own column cannot take so many, and gets each row once.
+        people = rows[np.argsort(owners, kind="stable")]
+        with contextlib.suppress(OptionError):
+            moved[people] = _called(function, whole, people)
+            return moved[places]
     # One pass does it, unless the copies that a frequency weight made were imputed differently.
     while len(rows):
         shown[owners] = rows

@@ -10,6 +10,7 @@ from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.factors import LEAST_GROUPS
 from causaldose.numerics.arrays import Floats, Ints
 from causaldose.tables.column import Mask
+from causaldose.tables.text import quote
 
 _LEAST_Z = 3.0  # of both the dose and the noise, between neighbors in different clusters
 _LEAST_RATIO = 1.3  # a variance so many times too small gives a size of 0.085
@@ -74,7 +75,8 @@ def blocks(size: int, time: str | None, sample: Sample, data: DataRecord) -> str
         for unit, length in _DAYS.items():
             if days / 2 < length < min(1.6 * days, span / LEAST_GROUPS):
                 return f"each {unit} of the series"
-    return f"each block of {size:,} consecutive rows"
+    order = "" if time is None else f", in the order of {quote(time)}"
+    return f"each block of {size:,} consecutive rows{order}"
 
 
 def _detrended(values: Floats, order: Ints, n_terms: int) -> Floats:

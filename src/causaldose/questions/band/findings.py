@@ -49,15 +49,16 @@ def of_band(band: Band, test: TestResult | None = None) -> Block:
         where = f"over {central} at once, and says nothing of the others."
     if band.pointwise_lower is not None:
         where += " A pointwise interval holds it only at one dose, chosen in advance."
+    assumed = "" if terms.is_unsmoothed(band) else terms.assumption(band)
     return Block(
         f"The curve, with a {level} simultaneous band",
         [
             f"The estimate is the {terms.target_phrase(band)}. With {level} confidence, the band "
-            f"holds it {where}",
+            f"holds it {where} {assumed}".strip(),
             *_flatness(band, test),
             *statements(doses.at_whole_doses(band)),
             excerpt(band),
-            _assumed(band),
+            *_roughness(band),
             *gaps_in(band),
         ],
     )
@@ -216,17 +217,16 @@ def _flatness(band: Band, test: TestResult | None) -> list[str]:
     ]
 
 
-def _assumed(band: Band) -> str:
+def _roughness(band: Band) -> list[str]:
     if band.roughness is None or band.roughness_rule is None:
-        return terms.assumption(band) or "The band's method does not say what it assumes."
+        return [] if band.assumption else ["The band's method does not say what it assumes."]
     if terms.is_unsmoothed(band):
-        return terms.smoothness(band)
-    rule = _ROUGHNESS_RULES[band.roughness_rule]
-    text = words.sentences(terms.assumption(band), terms.smoothness(band), rule)
+        return [terms.smoothness(band)]
+    text = words.sentences(terms.smoothness(band), _ROUGHNESS_RULES[band.roughness_rule])
     if not band.details.get("allows_features"):
         jump = "jump elsewhere" if terms.jump_doses(band) else "jump"
         text += f" A curve with a {jump} can leave the band."
-    return text
+    return [text]
 
 
 def _mass_points(band: Band) -> list[str]:

@@ -59,6 +59,8 @@ class SensitivitySection(BuiltInSection):
     contrast: Sequence[float | str] | None = None
     benchmarks: Sequence[str] | None = None
 
+    departure = "the estimates of the sensitivity bounds"
+
     @property
     def declares(self) -> set[str]:
         """Without a contrast, the slope is at hand."""

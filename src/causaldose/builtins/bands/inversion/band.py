@@ -3,7 +3,7 @@
 The candidate curves of roughness at most nu are Theta_nu in section 4.4 of Hudson et al. (2024).
 """
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -12,6 +12,7 @@ from causaldose.builtins.bands.inversion.solvers import Region, Route, Unbounded
 from causaldose.builtins.bands.smoothness import smoothness_details, warn_of_few_doses
 from causaldose.plugin import (
     Curves,
+    DoseScale,
     EmptyBandError,
     Envelope,
     Floats,
@@ -26,6 +27,7 @@ from causaldose.plugin import (
     cross_validated_fit,
     diagonalize,
     mean,
+    options,
     quadratic_space,
     spaces_of,
     warn,
@@ -38,9 +40,15 @@ _HALF_CHI_SQUARE_95 = 1.92  # the fall in log likelihood at the ends of a 95% in
 _MARGIN = 2.2  # standard errors, added to the root of nu where the data resolve every coordinate
 
 
-@attrs.frozen
+@attrs.frozen(kw_only=True)
 class Inversion:
     """The paper's band: the envelope of the smooth curves that the test does not reject.
+
+    Parameters
+    ----------
+    scale
+        The scale of the dose on which roughness is measured. "even" is logarithmic in a long tail,
+        as the data decide. "raw" is the dose's own, so that a bound can be stated beforehand.
 
     Notes
     -----
@@ -75,6 +83,10 @@ class Inversion:
     )
     declares: ClassVar[frozenset[str]] = frozenset({"reports shape", "inverts a test"})
 
+    scale: Literal["even", "raw"] = attrs.field(
+        default="even", validator=options.one_of("even", "raw")
+    )
+
     methods_text = "inverting the supremum test of Hudson et al. (2024)"
     guarantee = (
         "A band that inverts a valid test covers the centered curve in large samples, if the curve "
@@ -85,7 +97,10 @@ class Inversion:
         """Invert the test."""
         sample = inquiry.nuisances.sample
         warn_of_few_doses(target, sample.dose)
-        confidence_set = _ConfidenceSet(inquiry, as_in_paper=target.roughness == "plug-in")
+        curves = Curves.default(sample.dose)
+        if self.scale == "raw":
+            curves = attrs.evolve(curves, scale=DoseScale(curves.scale.low, curves.scale.high))
+        confidence_set = _ConfidenceSet(inquiry, curves, as_in_paper=target.roughness == "plug-in")
         candidates = confidence_set.candidates
         thresholds, margin = confidence_set.thresholds(target)
         try:
@@ -134,13 +149,14 @@ class _ConfidenceSet:
         The error of the curve's mean on the same draws, shape (M,).
     """
 
-    def __init__(self, inquiry: Inquiry, *, as_in_paper: bool) -> None:
+    def __init__(self, inquiry: Inquiry, curves: Curves, *, as_in_paper: bool) -> None:
         """Estimate and resample the scores. The paper freezes the statistic at the flat null."""
         nuisances, sample, design = inquiry.nuisances, inquiry.nuisances.sample, inquiry.design()
         spaces = spaces_of(inquiry.function_class, design, for_band=True)
         first = spaces[0]
         tuning = first.details if len(spaces) == 1 else {}
-        curves = first.curves if as_in_paper and first.curves else Curves.default(sample.dose)
+        if as_in_paper and first.curves:
+            curves = first.curves
         if curves.jumps and first.curves != curves:
             # Roughness does not limit a jump and a smooth class barely sees one, so test it too.
             at_jumps = np.equal.outer(sample.dose, curves.jumps).astype(float)

@@ -15,15 +15,16 @@ _CENSORED = re.compile(r"(right.)?cens(or|ored|oring)?|alive|no event|event.free
 _LOST = re.compile(r"lost|ltfu|withdr|drop|migrat|moved|cens|unknown|end of", re.IGNORECASE)
 # Words of a column's name that say its 1 is no event. "uncensored" and "not censored" do not.
 _FLAG = re.compile(
-    r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?"
-    r"(?:cnsr|cens(?:or|ored|oring)?|alive|surviv(?:ed|or)|event.?free|no.?event)(?:fl|flag)?(?![a-z])",
+    r"cnsr|(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?<!death.)(?:is)?"
+    r"(?:cens(?:or|ored|oring)?|alive|surviv(?:ed|or)|event.?free|no.?event)"
+    r"(?:fl|flag)?(?![a-z])",
     re.IGNORECASE,
 )
-_PLAIN = re.compile(
-    r"\d|t(rue)?|y(es)?", re.IGNORECASE
-)  # unlike "dead", these leave it to the name
+# Unlike "dead", these labels leave their meaning to the name.
+_PLAIN = re.compile(r"\d|t(rue)?|y(es)?", re.IGNORECASE)
+_BEFELL = re.compile(r"dead|death|died|deceased|relapse|recur|fail|progress", re.IGNORECASE)
 _MOST_LISTED = 8
-_FEWEST_UNTIMED = 5  # rows of one status; fewer can all lack a time by chance
+_AGE = 100  # a time may be the difference of two ages, and has only their digits
 _TIED_DIGITS = 12  # of the times as given; the rest is what subtracting them leaves
 
 
@@ -82,7 +83,10 @@ def read_status(
 
 def _review_events(column: OutcomeColumn, events: Sequence[str]) -> None:
     """Warn of labels that count as the event only because the user did not name them."""
-    if doubtful := [x for x in events if _LOST.search(x) or _CENSORED.fullmatch(x)]:
+    doubtful = [x for x in events if _LOST.search(x) or _CENSORED.fullmatch(x)]
+    if list(events) == ["1", "9"]:  # the usual code for an unknown status
+        doubtful = ["9"]
+    if doubtful:
         warn(
             f"In {column}, {_listed(doubtful, 'or')} counts as the event. If it means that "
             "follow-up ended without one, add it to censored=. Otherwise name the events as cause=."
@@ -149,10 +153,11 @@ class _Codes:
     def _review_name(self, event: str, none: str) -> None:
         """Tables use a name such as "cens" both ways, so only the user can tell."""
         words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.column.name)
-        if _FLAG.search(words) and _PLAIN.fullmatch(event):
+        by_name = _FLAG.search(words) and _PLAIN.fullmatch(event)
+        if by_name or (_BEFELL.match(none) and not _BEFELL.match(event)):
             warn(
                 f"In {self.column}, {_listed([event])} is read as the event, but the column's "
-                "name suggests that it marks censoring. That would swap events and censoring. "
+                "name or labels suggest that it marks censoring. That would swap the two. "
                 f"Say which code means no event: censored={_listed([event])} if so, or else "
                 f"censored={_listed([none])}."
             )
@@ -178,7 +183,10 @@ def read_times(columns: Mapping[str, OutcomeColumn], horizon: float) -> dict[str
             )
         days = column.days()
         column.refuse(np.isinf(days), "is infinite", "Give the last time at which a row was seen.")
-        times[role] = snapped(days, [horizon]) if start is None else _since(start, days, horizon)
+        if start is None:
+            times[role] = snapped(days, [horizon], size=_AGE)
+        else:
+            times[role] = _since(start, days, horizon)
     time.refuse(
         times["time"] < 0,
         "is negative" if start is None else f"is before {start}",
@@ -206,24 +214,6 @@ def _since(start: OutcomeColumn, days: Floats, horizon: float) -> Floats:
     if start.kind != "values":  # dates are never held in single precision
         return snapped(elapsed, [horizon])
     return snapped(elapsed, np.append(np.rint(elapsed), horizon), size=size)
-
-
-def check_timed(column: OutcomeColumn, time: Floats, status: Floats) -> None:
-    """Refuse a time that only some kinds of rows have. Dropping the others would bias the risk."""
-    kinds = {NO_EVENT: "without an event", EVENT: "with the event", COMPETING: "of other events"}
-    for code, kind in kinds.items():
-        own = column.kept & (status == code)
-        others = column.kept & ~own & ~np.isnan(status)
-        # A time of 0 in every censored row stands for a blank.
-        is_filled = code == NO_EVENT and not np.nan_to_num(time[own]).any()
-        lacking = own if is_filled else own & np.isnan(time)
-        are_most = lacking.sum() >= max(_FEWEST_UNTIMED, own.sum() / 2)
-        if are_most and 10 * np.isnan(time[others]).sum() < others.sum():
-            raise DataError(
-                f"{column} gives no follow-up time for {lacking.sum():,} of the {own.sum():,} rows "
-                f"{kind}, though other rows have one. Leaving them out would bias the risk. Give "
-                "every row the time of its event or, if it was censored, of its last follow-up."
-            )
 
 
 def _kind(column: OutcomeColumn) -> str:

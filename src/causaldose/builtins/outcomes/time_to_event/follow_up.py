@@ -16,10 +16,6 @@ _MOST_GROUPS, _ROWS_A_GROUP = 5, 50
 _FEW, _FEW_SHARE = 10, 0.25  # rows at the horizon, and their share of those free of events then
 _SELDOM, _MOST_SELDOM = 0.05, 0.05  # a chance of being followed, and the share that may have less
 _LATE_START = 0.05  # of the horizon
-# A total is in proportion to the time, so the slope of their logarithms is 1, or about half that if
-# treatment ends early. Their correlation must be higher where only one kind of row can tell.
-_LEAST_GROWTH, _TRACKS, _TRACKS_ALONE = 0.4, 0.35, 0.7
-_FEWEST_TIMED, _SPREAD = 20, 0.25  # rows, and of log times; one closing time says nothing
 _SHOWN_QUANTILES = 0.1, 0.5, 0.9
 
 
@@ -56,7 +52,6 @@ def follow_up(sample: Sample, line: Timeline, found: Augmented) -> Exhibit:
     else:
         _review_weights(sample, line, found)
     _review_start(sample, line)
-    _review_accrual(sample)
     largest = tuple(round(float(found.largest_weight[rows].max()), 1) for rows in groups)
     return Exhibit(
         name="follow-up",
@@ -121,33 +116,6 @@ def _review_start(sample: Sample, line: Timeline) -> None:
             f"Nobody is followed before time {first:,g}, so the curve is that of people who were "
             "free of events until then. To say so, subtract that time, or a later one, from the "
             "times, the entries and the horizon, and give earlier entries as 0."
-        )
-
-
-def _review_accrual(sample: Sample) -> None:
-    """Warn of a dose that grows with the time followed, both with and without an event.
-
-    A dose that protects makes events late, and one that changed over the calendar decides when
-    rows are censored. Only one that accrues does both, and is near 0 in those who left soonest.
-    """
-    time = sample.columns["time"] - sample.columns.get("entry", 0)
-    censored, usable = sample.columns["event"] == NO_EVENT, (sample.dose > 0) & (time > 0)
-    groups = [rows & usable for rows in (censored, ~censored)]
-    groups = [x for x in groups if x.sum() >= _FEWEST_TIMED and np.log(time[x]).std() > _SPREAD]
-    if sample.dose.min() < 0 or not groups:
-        return
-    correlations = []
-    for rows in groups:
-        logs = np.cov(np.log(time[rows]), np.log(sample.dose[rows]))
-        if logs[0, 1] < _LEAST_GROWTH * logs[0, 0]:
-            return
-        correlations.append(logs[0, 1] / np.sqrt(logs[0, 0] * logs[1, 1]))
-    if min(correlations) > (_TRACKS if len(groups) == 2 else _TRACKS_ALONE):
-        warn(
-            f"{sample.dose_name!r} grows with the time followed (correlation "
-            f"{min(correlations):.2f}), as if it accrued during follow-up. If so, a high dose "
-            "requires a long survival, and looks protective (immortal time bias). Use the dose at "
-            "baseline, or start the clock at a landmark and use the dose received by then."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from causaldose.builtins.outcomes.time_to_event.columns import check_timed, read_status, read_times
+from causaldose.builtins.outcomes.time_to_event.columns import read_status, read_times
 from causaldose.builtins.outcomes.time_to_event.follow_up import follow_up, risk_over_time
 from causaldose.builtins.outcomes.time_to_event.hazards import (
     COMPETING,
@@ -171,7 +171,6 @@ class TimeToEvent:
         status, coding = read_status(columns["event"], self.cause, self.censored)
         times = read_times(columns, self.horizon)
         time, is_risk = times["time"], self.measure == "risk"
-        check_timed(columns["time"], time, status)
         competes = (status[columns["event"].kept] == COMPETING).any()
         if competes and not is_risk:
             raise OptionError(
