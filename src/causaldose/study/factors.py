@@ -39,8 +39,7 @@ def checked_levels(name: object, levels: list[Any]) -> list[Any]:
 
 def crossed(template: Any, factors: Factors) -> Iterator[tuple[Levels, Any]]:
     """The template, filled in with each combination of the factors that it names."""
-    named = set(_named(template))
-    used = [name for name in factors if name in named]
+    used = [name for name in factors if name in named(template)]
     for combination in itertools.product(*(factors[name] for name in used)):
         levels = dict(zip(used, combination, strict=True))
         yield levels, _filled(template, levels)
@@ -56,18 +55,18 @@ def agree(first: Levels, second: Levels) -> bool:
     return all(second.get(name, level) == level for name, level in first.items())
 
 
-def _named(template: Any) -> list[str]:
+def named(template: Any) -> list[str]:
     """The names in braces, in a text or in any that a table or list holds."""
     if isinstance(template, Mapping):
         template = list(template.values())
     if isinstance(template, list | tuple):
-        return [name for item in template for name in _named(item)]
+        return [name for item in template for name in named(item)]
     return _PLACE.findall(template) if isinstance(template, str) else []
 
 
 def _filled(template: Any, levels: Levels) -> Any:
     """A text that is only "{name}" becomes the level itself, which may be a number or a list."""
-    if not levels.keys() & _named(template):
+    if not levels.keys() & named(template):
         return template
     if isinstance(template, Mapping):
         return {key: _filled(value, levels) for key, value in template.items()}

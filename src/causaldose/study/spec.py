@@ -22,7 +22,7 @@ from causaldose.options import check_choice, check_count, check_number
 from causaldose.questions.choices import check_level
 from causaldose.render.canvas import check_journal_options
 from causaldose.study.columns import MEASURES
-from causaldose.study.factors import Factors, Levels, checked_levels, crossed, key_of
+from causaldose.study.factors import Factors, Levels, checked_levels, crossed, key_of, named
 
 FORMAT_VERSION = 1
 MAX_REPLICATES = 1_000_000
@@ -160,6 +160,8 @@ def _study(source: Mapping[str, Any], title: str) -> Study:
     methods = list(_methods(table["methods"], factors))
     used = set().union(*(x.levels for x in scenarios), *(x.levels for x in methods))
     if unused := [name for name in factors if name not in used]:
+        if slips := [x for x in named([table["scenarios"], table["methods"]]) if x not in factors]:
+            raise OptionError(f"{{{slips[0]}}} is no factor. Did you mean {{{unused[0]}}}?")
         raise OptionError(
             f"No scenario or method uses the factor {unused[0]!r}. Write {{{unused[0]}}} where its "
             'levels belong, as in "paper(effect={effect})". A scenario object needs a name for '

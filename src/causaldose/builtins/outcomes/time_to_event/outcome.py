@@ -185,7 +185,9 @@ class TimeToEvent:
         unusable = np.any([np.isnan(status + time), *left_out.values()], axis=0)
         kept = columns["event"].kept & ~unusable
         happened = (status == EVENT) & (time <= self.horizon)
-        if kept.any():
+        of_events = time[columns["event"].kept & (status == EVENT)]
+        lack_times = len(of_events) and np.isnan(of_events).all()  # which has an error of its own
+        if kept.any() and not lack_times:
             self._check_horizon(columns, time[kept], status[kept], coding)
         values = happened if is_risk else np.where(happened, time, self.horizon)
         clock = f"The follow-up time is {columns['time']}"
