@@ -80,7 +80,9 @@ def test_a_flag_of_censoring_warns_until_its_code_is_given(name):
     assert n_events(fit(table, event=name, censored=True)) == n_events(fit(table))
 
 
-@pytest.mark.parametrize("name", ["uncensored", "not_censored", "census", "licensed", "death_censored_loss"])
+@pytest.mark.parametrize(
+    "name", ["uncensored", "not_censored", "census", "licensed", "death_censored_loss"]
+)
 def test_other_names_do_not_warn(name):
     assert not fit(cohort().rename(columns={"event": name}), event=name).warnings
 

@@ -125,6 +125,8 @@ def test_missing_outcomes_stay_missing_and_imputations_and_rates_are_refused():
     found = quick_fit(data, missing="adjust").calibrate(n_replicates=20, null="no-effect", **FAST)
     assert found.rejection_rate <= 0.25
     with pytest.raises(cd.OptionError, match="Imputations depend"):
-        quick_fit(data.assign(y=table().y, w1=data.y), missing="adjust").calibrate()
+        quick_fit(
+            data.assign(y=table().y, w1=data.w1.where(data.y.notna())), missing="adjust"
+        ).calibrate()
     with pytest.raises(cd.OptionError, match="person-time"):
         quick_fit(data.assign(y=np.arange(200) % 4), person_time="years").calibrate()

@@ -20,7 +20,8 @@ from support.public import FOLDER, needs_public_data
 from causaldose.errors import CausalDoseError, CausalDoseWarning, DataError, OptionError
 from causaldose.tables.read import read_table
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Each column is a function of the row's number, so the columns do restate each other.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The .* seems to be restated")
 
 N = 30
 NAMES = ["dose", "died", "income", "region", "age"]

@@ -11,7 +11,6 @@ from causaldose.core.component import Component
 from causaldose.core.registry import REGISTRY, parse
 from causaldose.core.sample import Family
 from causaldose.data.cells import Levels, find_event, holds_times, to_covariate, to_numbers
-from causaldose.data.reviews.times import check_timed
 from causaldose.errors import DataError, OptionError
 from causaldose.numerics.arrays import Floats
 from causaldose.tables.column import Column, Mask
@@ -209,7 +208,6 @@ def read_outcome(outcome: Component[Any], columns: Mapping[str, Column], kept: M
         first in parsed and np.array_equal(main.values, found.values, equal_nan=True)
     ):
         raise outcome.broke("must say what the mean of its values is: Response(measure=...).")
-    check_timed(found, columns, kept)
     further = [(columns.get(name, main), values) for name, values in found.columns.items()]
     numeric = [parsed[role] for role in columns if role in parsed and role != first]
     return Reading(found, main, numeric, labelled, further, has_own_model(outcome))

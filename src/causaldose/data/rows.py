@@ -21,6 +21,7 @@ from causaldose.data.factors import Factor, factors_among, to_cluster_on
 from causaldose.data.outcome import Reading, read_outcome
 from causaldose.data.reviews.columns import review_group_labels
 from causaldose.data.reviews.rows import review_dropped, review_unpooled
+from causaldose.data.reviews.times import check_timed
 from causaldose.data.roles import Selection
 from causaldose.data.survey import Sampling, read_subset
 from causaldose.errors import DataError, OptionError
@@ -196,6 +197,7 @@ def choose_rows(
         row_filter.weigh(weighted, weights)
     reading = read_outcome(outcome, given.outcome_columns, row_filter.kept)
     response = reading.response
+    check_timed(response, given.outcome_columns, row_filter.kept)
     for reason, rows in response.left_out.items():
         row_filter.leave_out(rows, reason)
 
