@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import causaldose as cd
-from causaldose.plugin import Envelope
+from causaldose.plugin import Contents, Envelope, Table
 
 QUICK = {"outcome_learner": "glm", "exposure_learner": "normal", "rng": 0}
 FEW = {"n_resamples": 199}
@@ -96,3 +96,16 @@ def test_a_summary_states_a_plugins_assumption_or_that_it_has_none():
 def test_only_a_limit_may_be_infinite_and_only_outward(wrong):
     with pytest.raises(cd.PluginError, match="NaN or infinite"):
         fit_at(np.linspace(0, 1, 100)).band(method=Given(**wrong), target="curve")
+
+
+def test_a_section_can_tabulate_infinite_limits(tmp_path):
+    class Ends:
+        def section(self, fit, context):
+            return Contents(title="Ends", blocks=[Table({"least": context.band.lower[[0, -1]]})])
+
+    analysis = fit_at(np.linspace(0, 1, 100)).analyze(
+        band_method="monotone", sections=[Ends()], **FEW
+    )
+    analysis.save(tmp_path / "result.json")
+    text = cd.load_result(tmp_path / "result.json").to_markdown()
+    assert "-infinity" in text.partition("Ends")[2]

@@ -95,6 +95,7 @@ def test_a_factor_of_a_scenario_and_a_method_has_one_level_in_both():
         ({"factors": {"effect": [1], "n": [100]}}, "already have 'n'"),
         ({"factors": {"effect": [1], "kappa": [1]}}, "Write {kappa} where"),
         ({"factors": {}}, "{effect}"),
+        ({"factors": {"efect": [1]}}, "{effect} is no factor"),
         ({"baseline": "chaep"}, "'cheap'"),
         ({"baseline": {"method": "cheap", "effect": 1}}, "No method has the levels"),
         ({"figure": {"against": "efect"}}, "'effect'"),

@@ -148,7 +148,7 @@ def test_saved_variants_give_the_right_values(save, variant, columns):
 def test_guesses_and_footers_are_announced(save, content, message):
     with pytest.warns(CausalDoseWarning, match=message) as caught:
         frame = read_table(save(content))
-    assert prepare(frame, **ROLES, missing="drop")[1].warnings == (str(caught[0].message),)
+    assert prepare(frame, outcome="died", exposure="dose")[1].warnings == (str(caught[0].message),)
     assert_right_values(frame)
 
 

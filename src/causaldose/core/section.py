@@ -12,10 +12,15 @@ Place = Literal["findings", "checks"]
 
 def _plain_columns(columns: Any) -> dict[str, tuple[Cell, ...]]:
     """Tuples of Python's own values, from a mapping of arrays or a pandas frame."""
-    return {
-        str(name): tuple(x.tolist() if isinstance(x, np.generic | np.ndarray) else x for x in cells)
-        for name, cells in columns.items()
-    }
+    return {str(name): tuple(map(_plain_cell, cells)) for name, cells in columns.items()}
+
+
+def _plain_cell(cell: Any) -> Any:
+    """An infinite limit becomes a word, which every format can hold."""
+    cell = cell.tolist() if isinstance(cell, np.generic | np.ndarray) else cell
+    if isinstance(cell, float) and np.isinf(cell):
+        return "infinity" if cell > 0 else "-infinity"
+    return cell
 
 
 @attrs.frozen
@@ -25,8 +30,8 @@ class Table:
     Attributes
     ----------
     columns
-        Each heading's cells, as a dict or a pandas frame. A cell is a finite number, text, or
-        None for an empty one. Every column has the same length.
+        Each heading's cells, as a dict or a pandas frame. A cell is a number, text, or None
+        for an empty one. An infinite number becomes text. Every column has the same length.
     caption
         Its caption in a paper. By default the section's title.
 

@@ -281,9 +281,9 @@ def _check_table(section: Component[Any], table: Table) -> None:
         raise section.broke("gave a Table with no columns, or with columns of different lengths.")
     for heading, cells in table.columns.items():
         for cell in cells:
-            if not isinstance(cell, Cell) or (isinstance(cell, float) and not math.isfinite(cell)):
+            if not isinstance(cell, Cell) or (isinstance(cell, float) and math.isnan(cell)):
                 raise section.broke(
-                    f"gave the cell {cell!r} in the column {heading!r}. Give a finite number, "
+                    f"gave the cell {cell!r} in the column {heading!r}. Give a number, "
                     "text, or None for an empty cell."
                 )
 
