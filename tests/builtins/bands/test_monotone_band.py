@@ -79,6 +79,15 @@ def test_few_events_get_at_least_the_exact_limit(events):
     assert exact < trial(y, dose).band(method=UP, target="curve").upper[0] < 2.5 * exact
 
 
+@pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
+@pytest.mark.parametrize("method", [UP, DOWN])
+def test_a_quantal_assay_that_goes_from_none_to_all_keeps_its_doubt(method):
+    dose = np.arange(80) % 4
+    responds = (dose > 1) == (method == UP)
+    band = trial(responds, dose, outcome_learner="stack").band(method=method, target="curve")
+    assert (band.upper - band.lower)[1:3].min() > stats.beta.ppf(0.95, 1, 20)
+
+
 @settings(derandomize=True, max_examples=10, deadline=None)
 @given(st.integers(0, 1000), st.sampled_from([1e-9, 3.0, 1e12]))
 def test_it_mirrors_and_rescales_and_ignores_the_doses_scale(seed, factor):

@@ -31,7 +31,7 @@ _CHECK_DRAWS = 2_000  # they give that level to within 0.002, and more would onl
 class MonotoneBand:
     """Limits that hold for every monotone curve, however steep, and at jumps.
 
-    They are infinite toward the end doses, unless many rows share those or the outcome is bounded.
+    They are infinite toward the end doses, unless one fills a cell or the outcome is bounded.
 
     Parameters
     ----------
@@ -191,6 +191,9 @@ class _Cells:
         self._cubes = np.bincount(index, own**3) * self._copies
         for side in np.unique(is_high):
             x, load = parts[is_high[index] == side], loads[is_high[index] == side]
+            if np.isfinite(middle):  # one more event, of the least weight, as a side may have none
+                event = np.ptp(sample.bounds) * weights.min()
+                x = np.append(x, -sign * event if side else sign * event)
             scale = np.sum(x**2) * np.sum(load**3)
             self._cubes[is_high == side] *= np.sum(x**3) * np.sum(load**2) / scale if scale else 0
 
