@@ -75,8 +75,8 @@ def test_unsmoothed_limits_are_simulated_too():
 
 @attrs.frozen
 class Formula:
-    guarantee: object = "Roe (2001) proves its level."
-    departure: object = ""
+    methods_guarantee: object = "Roe (2001) proves its level."
+    methods_departure: object = ""
 
     def test(self, inquiry, null):
         return Decision(statistic=1.0, pvalue=0.5)
@@ -92,19 +92,33 @@ class Wide:
 
 def test_a_plugin_declares_its_own_and_borrows_none():
     fit = quick_fit(recipe="minimal")
-    asked = {"method": Formula(departure="a shortcut"), "band_method": Wide(), "estimator": "tmle"}
+    asked = {
+        "method": Formula(methods_departure="a shortcut"),
+        "band_method": Wide(),
+        "estimator": "tmle",
+    }
     text = fit.analyze(**asked, **FEW).methods()
     assert "Roe (2001) proves its level." in text
     assert simulated(text) == "a shortcut"
     # Only the effect's size used the estimator and the bootstrap, and the paragraph leaves it out.
     assert not re.search("Theorem|Rubin|bootstrap", text)
-    with pytest.raises(cd.PluginError, match="has guarantee = 3"):
+    with pytest.raises(cd.PluginError, match="has methods_guarantee = 3"):
         fit.test(method=Formula(3))
+
+
+def test_a_plugin_may_have_a_departure_of_its_own():
+    class Shifted:
+        departure = 0.5
+
+        def test(self, inquiry, null):
+            return Decision(statistic=self.departure, pvalue=0.5)
+
+    assert quick_fit().test(method=Shifted()).statistic == 0.5
 
 
 def test_a_section_declares_its_own():
     class Note:
-        departure = "the note"
+        methods_departure = "the note"
 
         def section(self, fit, context):
             return Contents(title="Note", values={"one": 1})

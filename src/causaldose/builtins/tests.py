@@ -79,7 +79,7 @@ class Supremum:
     declares: ClassVar[frozenset[str]] = frozenset({"compares like rows"})
 
     methods_text = "a supremum test (Hudson et al. 2024)"
-    guarantee = (
+    methods_guarantee = (
         "Hudson et al. (2024, section 3.2) derive the test's large-sample distribution for a flat "
         "or given curve, over one class of functions that is fixed in advance."
     )

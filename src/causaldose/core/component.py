@@ -167,8 +167,9 @@ class Component(Generic[T]):
         return frozenset(getattr(self.value, "offers", default))
 
 
-def claim(component: Component[Any], name: Literal["guarantee", "departure"]) -> str:
+def claim(component: Component[Any], kind: Literal["guarantee", "departure"]) -> str:
     """Its sentence on what is proved, or its phrase for what is only simulated; or else ""."""
+    name = f"methods_{kind}"  # a plugin may use the bare word, as for a departure from the null
     given: object = component.call(getattr, component.value, name, "")
     if not isinstance(given, str):
         raise component.broke(f"has {name} = {given!r}. Give a string.")

@@ -74,7 +74,7 @@ class Balance:
         "method to produce balanced samples in observational studies. Political Analysis "
         "20(1):25-46.",
     )
-    departure = "the changes to the density ratios"
+    methods_departure = "the changes to the density ratios"
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Tilt it at each row's dose and on the grid, within any earlier cap."""
@@ -112,7 +112,7 @@ class Repair:
     """
 
     methods_text = "a regression of the residuals on the propensity score"
-    departure = "the regression on the propensity score"
+    methods_departure = "the regression on the propensity score"
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Use the score that `balance` balanced, if that came before."""

@@ -91,7 +91,7 @@ class SecondOrder:
         "Liu L, Mukherjee R, Newey WK, Robins JM (2017). Semiparametric efficient empirical "
         "higher order influence function estimators. arXiv:1705.07577.",
     )
-    departure = "this form of the second-order correction"
+    methods_departure = "this form of the second-order correction"
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Move the regression so that the usual formulas give the corrected scores."""

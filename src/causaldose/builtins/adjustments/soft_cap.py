@@ -52,7 +52,7 @@ class SoftCap:
     )
 
     methods_text = "smooth shrinkage of the density ratios"
-    departure = "the changes to the density ratios"
+    methods_departure = "the changes to the density ratios"
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Shrink it at each row's own dose and on the grid."""

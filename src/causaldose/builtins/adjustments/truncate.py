@@ -53,7 +53,7 @@ class Truncate:
     )
 
     methods_text = "truncation of large density ratios"
-    departure = "the changes to the density ratios"
+    methods_departure = "the changes to the density ratios"
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
         """Cap it at each row's own dose and on the grid."""

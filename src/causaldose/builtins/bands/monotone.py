@@ -77,11 +77,11 @@ class MonotoneBand:
     )
     n_cells: int = attrs.field(default=60, kw_only=True, validator=options.count(2, 500))
 
-    guarantee = (
+    methods_guarantee = (
         "The windows are finitely many, so their limits hold together in large samples wherever "
         "the estimator is asymptotically linear (Hudson et al. 2024, Lemma 2)."
     )
-    departure = "the widening of the band's small windows"
+    methods_departure = "the widening of the band's small windows"
 
     @property
     def assumption(self) -> str:

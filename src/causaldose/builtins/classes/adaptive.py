@@ -70,7 +70,7 @@ class Adaptive:
     band_rung: float = attrs.field(default=6, validator=options.number(1))
     n_basis: int = attrs.field(default=20, validator=options.count(1, 1_000))
 
-    departure = "the ladder of functions"
+    methods_departure = "the ladder of functions"
 
     @property
     def methods_text(self) -> str:

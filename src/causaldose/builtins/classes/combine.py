@@ -33,7 +33,7 @@ class Combine:
     True
     """
 
-    departure = "the use of several classes at once"
+    methods_departure = "the use of several classes at once"
 
     def __init__(self, *classes: object) -> None:
         if len(classes) == 1 and isinstance(classes[0], list | tuple):

@@ -85,7 +85,7 @@ class Sobolev:
         return f"a Sobolev class of functions of the dose, with a kappa {bound}"
 
     @property
-    def guarantee(self) -> str:
+    def methods_guarantee(self) -> str:
         """For the methods paragraph."""
         text = "The theorems of Hudson et al. (2024) do not cover their cross-validated class."
         return text if self.kappa == "cv" else ""

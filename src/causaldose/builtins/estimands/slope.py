@@ -54,7 +54,7 @@ class Slope:
         "Chernozhukov V, Chetverikov D, Demirer M, et al. (2018). Double/debiased machine "
         "learning for treatment and structural parameters. The Econometrics Journal 21(1):C1-C68.",
     )
-    guarantee = (
+    methods_guarantee = (
         "Chernozhukov et al. (2018, Theorem 4.1) prove that the slope's interval is valid in large "
         "samples, if that model holds and the residuals are accurate, cross-fitted and not "
         "corrected further."

@@ -39,7 +39,7 @@ class OneStep:
     declares: ClassVar[frozenset[str]] = frozenset({"weights residuals", "only adds a correction"})
 
     methods_text = "the doubly robust one-step estimator"
-    guarantee = (
+    methods_guarantee = (
         "Hudson et al. (2024, Theorem 1) prove that the one-step estimator is asymptotically "
         "linear, for independent observations and for models that are accurate and simple enough; "
         "their proof does not cover cross-fitting."

@@ -93,14 +93,14 @@ class Tmle:
         "van der Laan MJ, Rubin D (2006). Targeted maximum likelihood learning. The "
         "International Journal of Biostatistics 2(1): Article 11.",
     )
-    guarantee = (
+    methods_guarantee = (
         "Hudson et al. (2024, Theorem 2) prove that their targeted estimator is asymptotically "
         "linear, for independent observations and for models that are accurate and simple enough; "
         "their proof does not cover cross-fitting."
     )
 
     @property
-    def departure(self) -> str:
+    def methods_departure(self) -> str:
         """What the paper's theorem leaves out."""
         return "" if self.path == "paper" else "the path of the targeting step"
 

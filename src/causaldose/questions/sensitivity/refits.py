@@ -59,7 +59,7 @@ class SensitivitySection(BuiltInSection):
     contrast: Sequence[float | str] | None = None
     benchmarks: Sequence[str] | None = None
 
-    departure = "the estimates of the sensitivity bounds"
+    methods_departure = "the estimates of the sensitivity bounds"
 
     @property
     def declares(self) -> set[str]:

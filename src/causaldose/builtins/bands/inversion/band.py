@@ -88,7 +88,7 @@ class Inversion:
     )
 
     methods_text = "inverting the supremum test of Hudson et al. (2024)"
-    guarantee = (
+    methods_guarantee = (
         "A band that inverts a valid test covers the centered curve in large samples, if the curve "
         "is no rougher than a bound fixed in advance (Hudson et al. 2024, section 2.2)."
     )

@@ -117,7 +117,7 @@ class SplineBand:
     rows_per_dose: int = attrs.field(default=5, validator=options.count(2))
     n_basis: int = attrs.field(default=20, validator=options.count(2, 200))
 
-    departure = "the band's limits"
+    methods_departure = "the band's limits"
 
     @property
     def methods_text(self) -> tuple[str, ...]:
