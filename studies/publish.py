@@ -110,6 +110,11 @@ def worlds_variants() -> pd.DataFrame:
     return spread(read("worlds-variants"), cell, "group", "by").rename_axis("band")
 
 
+def titled(rows: pd.DataFrame, titles: dict[str, str]) -> pd.DataFrame:
+    """These columns under their titles, to two decimals."""
+    return rows[list(titles)].rename(columns=titles).map("{:.2f}".format)
+
+
 def monotone() -> pd.DataFrame:
     """The monotone band of the curve in each group of worlds, and of the other targets in all."""
     rows = read("monotone").query("target == 'curve' or group == 'all'")
@@ -119,7 +124,7 @@ def monotone() -> pd.DataFrame:
         "default_coverage": "the default's",
         "width": "width, over the default's",
     }
-    return rows[list(titles)].rename(columns=titles).map("{:.2f}".format).rename_axis("worlds")
+    return titled(rows, titles).rename_axis("worlds")
 
 
 def published() -> pd.DataFrame:
@@ -133,7 +138,7 @@ def published() -> pd.DataFrame:
         "silent_rejection_rate": "and no warning",
         "warning_rate": "warns",
     }
-    return rows[list(titles)].rename(columns=titles).map("{:.2f}".format).rename_axis("design")
+    return titled(rows, titles).rename_axis("design")
 
 
 def comparators() -> pd.DataFrame:

@@ -242,7 +242,7 @@ def run_fit(
             exposure_range=options.exposure_range,
             missing=options.missing,
             prevalence=options.prevalence,
-            find_factors=not plan.is_known,
+            find_factors=not plan.has_pretrained,
             seed=seed,
             run=Runner(progress=options.progress),
             check=refuse,

@@ -183,6 +183,6 @@ class Plan:
         return any(getattr(x.value, "mends_residuals", False) for x in self.adjustments)
 
     @property
-    def is_known(self) -> bool:
-        """Whether a nuisance is given, as a function of the user's own doses and indicators."""
+    def has_pretrained(self) -> bool:
+        """Whether a learner comes fitted, as a function of the user's own doses and indicators."""
         return self.outcome_learner.pretrained or self.exposure_learner.pretrained

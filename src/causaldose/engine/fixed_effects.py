@@ -64,7 +64,7 @@ class FixedEffectsStore(CurveStore):
     def fit(self, review: Review | None) -> FitRecord:
         """The nuisances. `review` gets the learners' own fit, to warn of what it must."""
         sample, shown = self.given, _changes(self.given)
-        learned = self._without_levels(sample if self.plan.is_known else shown).fit(review)
+        learned = self._without_levels(sample if self.plan.has_pretrained else shown).fit(review)
         if review is not None:
             review_adoption(sample)
         spline = _within_spline(sample, learned.nuisances, self.grid, review is not None)

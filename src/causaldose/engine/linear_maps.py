@@ -43,7 +43,7 @@ _MASS_POINT = 0.05  # the share of the rows from which a dose gets terms of its 
 # the rows in effect, which is where the curve warns too.
 _EXTREME = 5.0
 _LARGE = 10.0  # some weight must pass this too, which one arm of a trial with several does not
-_CUTS = 11
+_CUTS = 11  # the deciles of the dose, and its ends
 
 
 @attrs.frozen(eq=False)
@@ -195,24 +195,11 @@ def _review_overlap(
 ) -> None:
     """Warn of poor overlap if the imbalance outweighs the noise, or the weights are extreme."""
     assert found.weights is not None
-    weights, low, span = sample.weights, float(sample.dose.min()), float(np.ptp(sample.dose))
-    variance = np.diag(sample.dependence.covariance(center(found.influence, weights)))
-    # Of functions like white noise, the map's mean square is that of its own coefficients. It takes
-    # several to be steady where the doses are few.
-    waves = (partial(_chirp, low, span, 1e4 * k**0.5) for k in range(1, 13))
-    size = np.mean([mean(apply(wave) ** 2, weights) for wave in waves], axis=0)
-    # An average over many doses has small coefficients, and yet needs weights of 1. So a map is
-    # also as large as a shift that takes as much across some dose.
-    cuts = np.quantile(sample.dose, np.linspace(0, 1, _CUTS), method="inverted_cdf")
-    moved = np.array([apply(partial(_is_at_most, cut)) for cut in cuts])
-    size = np.maximum(size, 2 * np.max([mean(x**2, weights) for x in moved], axis=0))
-    largest = np.abs(found.weights).max(axis=0)
-    extreme = mean(found.weights**2, weights) > _EXTREME * size + 1e-20
-    extreme &= largest > _LARGE * np.abs(moved).max(axis=(0, 1))
+    variance = np.diag(sample.dependence.covariance(center(found.influence, sample.weights)))
     if (imbalance**2 > variance).any():
         sign = "asks for doses that similar rows hardly ever get"
-    elif extreme.any():
-        sign = f"needs extreme weights, of up to {largest[extreme].max():.3g}"
+    elif largest := _extreme_weight(found.weights, apply, sample):
+        sign = f"needs extreme weights, of up to {largest:.3g}"
     else:
         return
     warn(
@@ -221,6 +208,27 @@ def _review_overlap(
         "that people had, such as a smaller shift.",
         OverlapWarning,
     )
+
+
+def _extreme_weight(alpha: Floats, apply: CheckedMap, sample: Sample) -> float:
+    """The largest weight of those estimates whose weights are extreme for their map, or 0."""
+    weights, low, span = sample.weights, float(sample.dose.min()), float(np.ptp(sample.dose))
+    # Of functions like white noise, the map's mean square is that of its own coefficients. It takes
+    # several to be steady where the doses are few.
+    waves = (partial(_chirp, low, span, 1e4 * k**0.5) for k in range(1, 13))
+    size = np.mean([mean(apply(wave) ** 2, weights) for wave in waves], axis=0)
+    square = mean(alpha**2, weights)
+    if not (square > _EXTREME * size + 1e-20).any():
+        return 0.0
+    # An average over many doses has small coefficients, and yet needs weights of 1. So a map is
+    # also as large as a shift that takes as much across some dose.
+    cuts = np.quantile(sample.dose, np.linspace(0, 1, _CUTS), method="inverted_cdf")
+    moved = np.array([apply(partial(_is_at_most, cut)) for cut in cuts])
+    size = np.maximum(size, 2 * np.max([mean(x**2, weights) for x in moved], axis=0))
+    largest = np.abs(alpha).max(axis=0)
+    extreme = square > _EXTREME * size + 1e-20
+    extreme &= largest > _LARGE * np.abs(moved).max(axis=(0, 1))
+    return float(largest[extreme].max(initial=0))
 
 
 @attrs.frozen(eq=False)

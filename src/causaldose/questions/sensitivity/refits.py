@@ -94,7 +94,7 @@ class SensitivityQuestion:
         doses, named = _doses(self.contrast, sample, data), self.benchmarks
         if doses is not None and self.estimand is not None:
             raise OptionError(f"Give {option('contrast')} or {option('estimand')}, not both.")
-        known = plan.is_known and (doses is not None or self.estimand is not None)
+        known = plan.has_pretrained and (doses is not None or self.estimand is not None)
         if named is None:
             count = 0 if known else min(_MOST_BENCHMARKS, _MOST_ROWS // len(sample))
             return doses, _strongest(sample, data, count)
