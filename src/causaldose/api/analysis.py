@@ -68,6 +68,8 @@ class Analysis(Result):
         The change in the mean outcome for a unit of the dose, if it was asked for.
     additive : Band or None
         The band under `Fit.additive`, if it was asked for. Its `details` have `additivity_pvalue`.
+    regression : Band or None
+        The band of the conventional spline regression, if it was asked for.
     estimates : tuple
         An `Estimate` for each of `estimands`. With `by`, each is followed by its subgroups'.
     subgroups : SubgroupBands or None
@@ -99,6 +101,7 @@ class Analysis(Result):
     diagnostics: Diagnostics
     average_slope: AverageSlope | None = None
     additive: Band | None = None
+    regression: Band | None = None
     estimates: tuple[SubgroupEstimates | Estimate, ...] = ()
     subgroups: SubgroupBands | None = None
     sections: dict[str, Part] = attrs.field(factory=dict)

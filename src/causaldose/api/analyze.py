@@ -52,6 +52,7 @@ class AnalysisOptions:
     average_slope: bool
     estimands: object
     additive: bool
+    regression: bool
     sections: object
     by_dose: bool
     dose_groups: Any
@@ -81,6 +82,7 @@ class AnalysisRequest(Asked):
 
     options: AnalysisOptions
     effect: Tools
+    regression: BandQuestion | None
     sections: tuple[Component[Any], ...]
     listed: tuple[Component[Any], ...]
     objects: tuple[str, ...]
@@ -91,6 +93,7 @@ class AnalysisRequest(Asked):
         test, band, effect = _questions(recipe, options)
         _is_on("average_slope", options.average_slope)
         _is_on("additive", options.additive)
+        _is_on("regression", options.regression)
         specs = [REGISTRY.spelled("section", x) for x in _as_tuple(options.sections)]
         listed = tuple(REGISTRY.resolve("section", spec) for spec in specs)
         request = cls(
@@ -98,6 +101,7 @@ class AnalysisRequest(Asked):
             test=test,
             band=band,
             effect=effect,
+            regression=_regression_beside(band, recipe) if options.regression else None,
             estimands=_as_tuple(options.estimands),
             sections=(*options.switched_on(), *listed),
             listed=listed,
@@ -131,6 +135,8 @@ class AnalysisRequest(Asked):
             check_designs([component], sample)
         check_test(self.test, plan, sample, data)
         self.band.on(sample, data)
+        if self.regression is not None:
+            self.regression.asked.check(plan.components, sample)
         for section in self.sections:
             if isinstance(section.value, BuiltInSection):
                 section.value.check_data(self, plan, sample, data)
@@ -166,6 +172,11 @@ def run_analysis(state: FitState, request: AnalysisRequest, seed: int, fit: obje
         parts["subgroups"] = bands_by(state, request.band, by, seed)
     if request.options.additive and state.data.needs_overlap:
         parts["additive"] = additive_band(state, request.band, seed)
+    if request.regression is not None:
+        found = ask_band(state, request.regression, seed)
+        # The analysis's own band keeps its settings, and its place among the components.
+        record = attrs.evolve(found.provenance, settings={"regression": True})
+        parts["regression"] = attrs.evolve(found, provenance=record)
 
     sections = {}
     told = merged([x.provenance for x in (*parts.values(), *estimates) if x is not None]).warnings
@@ -245,6 +256,12 @@ def _questions(
         ),
         Tools.for_scores(recipe, given),
     )
+
+
+def _regression_beside(band: BandQuestion, recipe: Recipe) -> BandQuestion:
+    """The conventional model, for the same target at the same doses."""
+    choices = Choices("causaldose:regression", span=band.span if band.span < 1 else None)
+    return BandQuestion.checked(recipe, choices, band.level, band.target, band.at, band.reference)
 
 
 def _refuse_repeats(sections: Sequence[Component[Any]]) -> None:

@@ -266,9 +266,11 @@ class Fit:
             a long tail.
         target
             "centered" for the curve less its mean over the observed doses; "curve" for the mean
-            outcome itself; "contrast" or "ratio" against the dose `reference`; or "slope".
+            outcome itself; "slope"; or against the dose `reference`, "contrast", "ratio",
+            "odds-ratio" or "hazard-ratio". The last two are marginal: they compare the whole
+            population's odds, or cumulative hazards -log(1 - risk), at two doses.
         reference
-            The dose that a contrast or ratio compares with, or its label.
+            The dose that a contrast or ratio compares with, its label, or "median".
         roughness
             The bound on the integral of the squared second derivative, with the dose scaled to
             [0, 1]: a number, "auto" (default) to estimate it, or "plug-in" for the paper's
@@ -302,6 +304,8 @@ class Fit:
         self,
         *,
         groups: Groups = None,
+        target: TargetName | None = None,
+        reference: float | str | None = None,
         per: float | None = None,
         level: float = 0.95,
         roughness: Roughness | None = None,
@@ -319,6 +323,9 @@ class Fit:
         groups
             About how many, with round cuts near the quantiles; or the doses at which each new
             group starts. By default five, or one for each of up to 12 doses.
+        target, reference
+            With a `reference`, each group is compared with the one that holds that dose: by the
+            difference, or by the `target` "ratio", "odds-ratio" or "hazard-ratio".
         per
             Such as 1000, for a rate or a risk per 1,000.
         level, roughness, method, function_class, estimator, bootstrap, n_resamples, rng
@@ -342,7 +349,8 @@ class Fit:
         if per is not None:
             words.measured_per(self._state.data, per)  # refuse it before any computing
         choices = Choices(method, function_class, estimator, bootstrap, n_resamples, roughness)
-        question = BandQuestion.checked(self._state.recipe, choices, level, "curve")
+        target = target or ("curve" if reference is None else "contrast")
+        question = BandQuestion.checked(self._state.recipe, choices, level, target, None, reference)
         found = group_doses(self._state, question, groups, self._state.seed_for(rng))
         return found.to_frame(per=per)
 
@@ -596,6 +604,7 @@ class Fit:
         average_slope: bool = False,
         estimands: object = None,
         additive: bool = False,
+        regression: bool = False,
         by_dose: bool = False,
         dose_groups: Groups = None,
         sensitivity: bool = False,
@@ -617,6 +626,7 @@ class Fit:
         `average_slope`, `sensitivity` and `calibrate` add the results of those methods, whose
         options follow them. `estimands` adds an `Estimate` for each in a list, and `sensitivity`
         is then that of the first. `additive` adds the band of `additive()`, beside the default.
+        `regression` adds the conventional model's, to the same figure and table.
         `by_dose` adds the table of that method, with `dose_groups` as its `groups`.
 
         `sections` adds further parts, as a list of names, names with arguments, or objects. Their
@@ -637,6 +647,7 @@ class Fit:
             average_slope=average_slope,
             estimands=estimands,
             additive=additive,
+            regression=regression,
             sections=sections,
             by_dose=by_dose,
             dose_groups=dose_groups,

@@ -158,7 +158,10 @@ def _sections(builder: Builder, content: Document) -> dict[str, Part]:
 def _check_whole(analysis: Analysis) -> None:
     """Refuse an analysis whose parts have the right types, but do not fit together."""
     groups = analysis.subgroups.groups if analysis.subgroups is not None else ()
-    for band in filter(None, [analysis.band, analysis.additive, *(group.band for group in groups)]):
+    for band in filter(
+        None,
+        [analysis.band, analysis.additive, analysis.regression, *(group.band for group in groups)],
+    ):
         limits = band.lower, band.upper, band.pointwise_lower, band.pointwise_upper
         if any(x is not None and len(x) != len(band.dose) for x in (band.estimate, *limits)):
             raise Damaged("band")

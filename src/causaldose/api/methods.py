@@ -52,6 +52,8 @@ _TARGETS = {
     "slope": "the curve's slope",
     "contrast": "the curve's difference from its value",
     "ratio": "the curve's ratio to its value",
+    "odds-ratio": "the marginal odds ratio against the curve's value",
+    "hazard-ratio": "the marginal ratio of cumulative hazards against the curve's value",
 }
 _ROUGHNESS_RULES = {"auto": "estimated from the data", "given": "given as {:g}"}
 _OUTCOME = "The outcome was defined by {}."

@@ -18,7 +18,7 @@ _FIT = (
 _ANALYZE = (
     *("null", "level", "at", "target", "reference", "roughness", "span"),
     *("test_method", "band_method", "function_class", "estimator", "bootstrap", "n_resamples"),
-    *("by", "average_slope", "estimands", "additive", "by_dose", "dose_groups"),
+    *("by", "average_slope", "estimands", "additive", "regression", "by_dose", "dose_groups"),
     *("sensitivity", "contrast", "benchmarks", "calibrate", "n_replicates", "sections"),
 )
 _ARGUMENT_NAMES = {"test_method": "method"}  # where a setting's own name is not that

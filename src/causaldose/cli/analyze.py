@@ -64,10 +64,13 @@ def analyze(
         flag("X,Y,Z", "The band's doses or their labels; by default all the range."),
     ] = None,
     target: Annotated[
-        str, flag("NAME", "centered (default), curve, contrast, ratio or slope.")
+        str,
+        flag(
+            "NAME", "centered (default), curve, slope, contrast, ratio, odds-ratio or hazard-ratio."
+        ),
     ] = "centered",
     reference: Annotated[
-        str | None, flag("X", "The dose that a contrast compares with, or its label.")
+        str | None, flag("X", "The dose that a contrast compares with, its label, or median.")
     ] = None,
     roughness: Annotated[
         str | None, flag("auto|plug-in|X", "How rough the curve may be; auto by default.")
@@ -89,8 +92,12 @@ def analyze(
     additive: Annotated[
         bool, flags.switch("--additive", "Add the band if the effect is the same for everyone.")
     ] = False,
+    regression: Annotated[
+        bool, flags.switch("--regression", "Add the conventional spline regression.")
+    ] = False,
     by_dose: Annotated[
-        bool, flags.switch("--by-dose", "Add rows, events, crude and adjusted means by dose group.")
+        bool,
+        flags.switch("--by-dose", "Add counts, events, crude and adjusted means by dose group."),
     ] = False,
     dose_groups: Annotated[
         str | None, flag("N|X,Y", "How many dose groups (5), or the doses that start them.")
@@ -146,6 +153,7 @@ def analyze(
         band_method=band_method,
         average_slope=average_slope,
         additive=additive,
+        regression=regression,
         estimands=[*map(flags.shift, shift or ()), *flags.components(estimands or ())],
         sections=flags.components(sections or ()),
         by_dose=by_dose,

@@ -9,12 +9,14 @@ import numpy as np
 from attrs.converters import optional
 from numpy.typing import ArrayLike
 
+from causaldose.core import targets
 from causaldose.core.component import Component, plain_details
 from causaldose.core.hypothesis import Design, Null, design_of
 from causaldose.core.interfaces import Bootstrap, Estimator, FunctionClass
 from causaldose.core.members import Functions, check_suprema, quadratic_space
 from causaldose.core.nuisances import Nuisances, Scores
 from causaldose.core.sample import Sample, by_unit
+from causaldose.core.targets import TargetName as TargetName
 from causaldose.errors import OptionError
 from causaldose.limits import MAX_BAND_DOSES, MAX_GRID_CELLS
 from causaldose.numerics.arrays import Floats, Ints, frozen_floats
@@ -25,7 +27,6 @@ from causaldose.numerics.seeds import stream
 from causaldose.numerics.sobolev import FEW_LEVELS
 from causaldose.options import check_number
 
-TargetName = Literal["centered", "curve", "contrast", "slope", "ratio"]
 Roughness = float | Literal["auto", "plug-in"]
 
 _DEFAULT_DOSES = 100
@@ -40,8 +41,8 @@ class Target:
     Attributes
     ----------
     name
-        "curve"; "centered", the curve less its weighted mean over the observed doses; "contrast"
-        or "ratio", against the dose `reference`; or "slope".
+        "curve"; "centered", the curve less its weighted mean over the observed doses; "contrast",
+        "ratio", "odds-ratio" or "hazard-ratio", against the dose `reference`; or "slope".
     doses
         Where to report it, shape (m,).
     reference, level, roughness
@@ -58,6 +59,19 @@ class Target:
     roughness: Roughness
     low: float
     high: float
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is a ratio of means, of odds or of cumulative hazards."""
+        return self.name in targets.RATIOS
+
+    def link(self, mean: Floats) -> Floats:
+        """The mean on the scale where the target, or a ratio's logarithm, is a difference."""
+        return targets.link(self.name, mean)
+
+    def link_slope(self, mean: Floats) -> Floats:
+        """The derivative of `link`, for the delta method."""
+        return targets.link_slope(self.name, mean)
 
 
 def checked_target(

@@ -16,6 +16,7 @@ from causaldose.core.nuisances import Nuisances
 from causaldose.core.provenance import objects_among
 from causaldose.core.registry import resolve
 from causaldose.core.sample import DataRecord, Sample
+from causaldose.core.targets import COMPARISONS, OF_RISKS
 from causaldose.engine.supremum import critical_values
 from causaldose.errors import OptionError, suggest
 from causaldose.limits import MAX_BAND_DOSES, MAX_RESAMPLES
@@ -199,14 +200,14 @@ class BandQuestion:
     ) -> "BandQuestion":
         """Fill in the recipe's defaults, and refuse what no data could make right."""
         check_choice("target", target, get_args(TargetName))
-        compares = target in ("contrast", "ratio")
+        compares = target in COMPARISONS
         if compares and reference is None:
             raise OptionError(
                 f"{option('target', target)} needs {option('reference')}, the dose to compare with."
             )
         if not compares and reference is not None:
             raise OptionError(
-                f"{option('reference')} is only for {option('target', 'contrast')} or 'ratio'. "
+                f"{option('reference')} is only for {option('target', 'contrast')} or a ratio. "
                 "Set that, or drop it."
             )
         level = check_level(level)
@@ -233,7 +234,12 @@ class BandQuestion:
             at = dose_named("at", at, data)
         elif getattr(at, "ndim", 1) == 1:
             at = [dose_named("at", each, data) for each in at]
-        reference = dose_named("reference", self.reference, data)
+        if self.target in OF_RISKS and sample.bounds != (0, 1):
+            raise OptionError(
+                f"{option('target', self.target)} compares two risks, so it needs an outcome of 0 "
+                f"and 1, or the risk of an event by a horizon, and {quote(sample.outcome_name)} is "
+                "neither. Use 'ratio', which for a rate is the rate ratio, or 'contrast'."
+            )
         if self.target == "ratio" and sample.bounds[0] < 0:
             raise OptionError(
                 f"{option('target', 'ratio')} is for risks, rates and other outcomes that cannot "
@@ -242,13 +248,17 @@ class BandQuestion:
         return checked_target(
             self.target,
             at,
-            reference,
+            reference_named(self.reference, sample, data),
             sample.dose,
             every_dose=0 < len(data.dose_levels) <= MAX_BAND_DOSES,
             level=self.level,
             roughness=self.roughness,
             span=self.span,
         )
+
+    def anchored(self, sample: Sample, data: DataRecord) -> "BandQuestion":
+        """With its reference as a number, so that a subgroup does not take a median of its own."""
+        return attrs.evolve(self, reference=reference_named(self.reference, sample, data))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -353,6 +363,14 @@ def dose_named(name: str, value: Any, data: DataRecord) -> Any:
         f"--{name} takes doses of {quote(data.exposure)}, as does {name}=, but {quote(text)} "
         f"{problem}. Give a number{levels}."
     )
+
+
+def reference_named(value: Any, sample: Sample, data: DataRecord) -> Any:
+    """As `dose_named`. Unless it is a label, "median" is the weighted median, an observed dose."""
+    labels = [level.label for level in data.dose_levels]
+    if isinstance(value, str) and value == "median" and not matches(value, labels):
+        return float(np.quantile(sample.dose, 0.5, weights=sample.weights, method="inverted_cdf"))
+    return dose_named("reference", value, data)
 
 
 def as_list(value: Any) -> list[Any]:

@@ -95,6 +95,7 @@ def check_bands(
     by: object, question: BandQuestion, plan: Plan, sample: Sample, data: DataRecord
 ) -> None:
     """Refuse subgroups that are too small, or that lack the doses asked for."""
+    question = question.anchored(sample, data)
     for group in grouping.groups_of(by, plan, sample, data):
         with grouping.within(group):
             question.on(sample.take(group.rows), data)
@@ -102,6 +103,7 @@ def check_bands(
 
 def bands_by(fit: FitState, question: BandQuestion, by: object, seed: int) -> SubgroupBands:
     """Bound each subgroup's curve, on its own fit."""
+    question = question.anchored(fit.nuisances.sample, fit.data)
     check_bands(by, question, fit.plan, fit.record.given, fit.data)
     shared = doses_to_quote(fit, question, question.on(fit.nuisances.sample, fit.data))
     with fit.recording() as record:

@@ -11,7 +11,7 @@ from causaldose.core.inquiry import BandMethod, Envelope, Inquiry, Target, Targe
 from causaldose.core.provenance import Provenance
 from causaldose.numerics.arrays import Floats, frozen_floats
 from causaldose.numerics.sobolev import FEW_LEVELS
-from causaldose.questions.band import findings, painter
+from causaldose.questions.band import findings, painter, terms
 from causaldose.questions.band.doses import choose, set_aside
 from causaldose.questions.choices import BandQuestion
 from causaldose.questions.diagnostics import influence
@@ -55,7 +55,7 @@ class Band(Envelope, Result):
     roughness_rule : str or None
         Where the bound came from: "auto", "plug-in" or "given".
     target : str
-        "centered", "curve", "contrast", "ratio" or "slope".
+        "centered", "curve", "contrast", "ratio", "odds-ratio", "hazard-ratio" or "slope".
     reference : float or None
         The dose that a contrast or ratio compares with.
     extrapolation : numpy.ndarray or None
@@ -117,7 +117,7 @@ class Band(Envelope, Result):
         return context.around(self.provenance, findings.of_band(self), details=details)
 
     def _scales(self) -> bool:
-        return self.target != "ratio"
+        return not terms.is_ratio(self)
 
     def _scaled(self, per: float) -> dict[str, Any]:
         changes, details = super()._scaled(per), dict(self.details)
@@ -195,7 +195,7 @@ def run_band(method: Component[BandMethod], inquiry: Inquiry, target: Target) ->
     rounding = 1e-9 * np.abs(lines[np.isfinite(lines)]).max()
     if (lines[1:] < lines[:-1] - rounding).any():
         raise method.broke(f"returned limits out of order. Keep {' <= '.join(names)}.")
-    if target.name == "ratio" and lines.min() < 0:
+    if target.is_ratio and lines.min() < 0:
         raise method.broke("returned a negative ratio.")
     low, high = inquiry.nuisances.sample.bounds
     if target.name == "curve":

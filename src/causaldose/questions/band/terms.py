@@ -8,6 +8,7 @@ import numpy as np
 
 from causaldose.core.provenance import declares
 from causaldose.core.sample import DataRecord
+from causaldose.core.targets import OF_RISKS, RATIOS
 from causaldose.numerics.sobolev import FEW_LEVELS
 from causaldose.render import words
 
@@ -39,7 +40,41 @@ def reports_shape(band: Band) -> bool:
 
 def flat_value(band: Band) -> float | None:
     """The target's value if the curve is flat, or None if that may be any constant."""
-    return {"curve": None, "ratio": 1.0}.get(band.target, 0.0)
+    if band.target == "curve":
+        return None
+    return 1.0 if is_ratio(band) else 0.0
+
+
+def is_ratio(band: Band) -> bool:
+    """Whether it bounds a ratio of means, of odds or of cumulative hazards."""
+    return band.target in RATIOS
+
+
+def comparison_name(target: str, data: DataRecord) -> str:
+    """What journals call a comparison of two doses, such as "marginal odds ratio"."""
+    if target in OF_RISKS:
+        return "marginal odds ratio" if target == "odds-ratio" else "marginal hazard ratio"
+    kind = "ratio" if target == "ratio" else "difference"
+    if data.is_risk:
+        return f"risk {kind}"
+    return f"rate {kind}" if data.person_time is not None else f"{kind} of means"
+
+
+def marginal_note(target: str, data: DataRecord) -> str:
+    """How to read an odds or hazard ratio, or nothing for another target."""
+    if target not in OF_RISKS:
+        return ""
+    note = (
+        "The ratio is marginal: it compares the whole population at two doses, and is usually "
+        "nearer 1 than a regression's coefficient, which holds the covariates fixed."
+    )
+    if target == "hazard-ratio":
+        note += (
+            " It is the ratio of cumulative hazards, -log(1 - risk), at the end of follow-up, and "
+            "does not assume proportional hazards. With competing events these are "
+            "subdistribution hazards."
+        )
+    return note
 
 
 def has_few_doses(band: Band) -> bool:
@@ -113,7 +148,9 @@ def smoothness(band: Band) -> str:
 def measure(band: Band, data: DataRecord) -> str:
     """What a band measures, with the names in `data`."""
     mean = words.mean_outcome(data)
-    return f"slope of the {mean}" if band.target == "slope" else mean
+    of_mean = {"slope": "slope", "odds-ratio": "marginal odds"}
+    of_mean["hazard-ratio"] = "marginal cumulative hazard"
+    return f"{of_mean[band.target]} of the {mean}" if band.target in of_mean else mean
 
 
 def origin(band: Band, data: DataRecord) -> str:
@@ -126,7 +163,7 @@ def origin(band: Band, data: DataRecord) -> str:
 def target_phrase(band: Band, data: DataRecord | None = None) -> str:
     """What a band bounds, with the names in `data` if that is given."""
     data = data or band.provenance.data
-    relation = "as a ratio to" if band.target == "ratio" else "less"
+    relation = "as a ratio to" if is_ratio(band) else "less"
     base = origin(band, data)
     return f"{measure(band, data)}, {relation} {base}" if base else measure(band, data)
 

@@ -101,7 +101,7 @@ class SplineBand:
     """
 
     targets: ClassVar[frozenset[str]] = frozenset(
-        {"centered", "curve", "contrast", "slope", "ratio"}
+        {"centered", "curve", "contrast", "slope", "ratio", "odds-ratio", "hazard-ratio"}
     )
     uses: ClassVar[frozenset[str]] = frozenset(
         {"estimator", "bootstrap", "n_resamples", "roughness", "span"}
@@ -157,7 +157,7 @@ class SplineBand:
         parts = chunks(len(target.doses), 8 * len(shape.coefficients))
         lines = np.hstack([limits.lines(target.doses[part]) for part in parts])
         estimate, lower, upper, pointwise_lower, pointwise_upper = lines
-        if target.name == "ratio" and limits.base_may_be_zero():
+        if target.is_ratio and limits.base_may_be_zero():
             warn(
                 "The data cannot tell the curve at the reference dose from 0, so the ratio may lie "
                 "above its upper limit. Choose a reference where the outcome is more common, or "

@@ -64,7 +64,7 @@ class Limits:
 
     def lines(self, doses: Floats) -> Floats:
         """The estimate, the simultaneous limits and the pointwise ones, shape (5, m)."""
-        shape, link, name = self.shape, self.link, self.target.name
+        shape, link, target, name = self.shape, self.link, self.target, self.target.name
         values = shape.values(doses)
         eta = values @ shape.coefficients
         stretch = np.array([np.interp(doses, self.t_doses, x) for x in self.t_over_normal])
@@ -85,11 +85,13 @@ class Limits:
         for a, b in (share, 1 - share), (np.sqrt(share), 0), (0, np.sqrt(1 - share)):
             top = link.limit(eta, a * changes / own)
             bottom = link.limit(self.base_eta, -b * changes / other)
-            ends.append(top / bottom if name == "ratio" else top - bottom)
+            ends.append(target.link(top) - target.link(bottom))
         lines = np.where(changes < 0, np.min(ends, axis=0), np.max(ends, axis=0))
-        if name == "ratio":
+        lines = np.where(doses == target.reference, 0.0, lines)
+        if target.is_ratio:
+            lines = np.exp(lines)
             lines = np.clip(lines, lines[0] / _UNBOUNDED, lines[0] * _UNBOUNDED)
-        return np.where(doses == self.target.reference, float(name == "ratio"), lines)
+        return lines
 
     def base_may_be_zero(self) -> bool:
         """Whether the curve at the reference is within its pointwise error of 0."""
@@ -97,9 +99,8 @@ class Limits:
         return bool(error * self.critical[1] >= self.link.limit(self.base_eta))
 
     def _gradient(self, eta: Floats) -> Floats:
-        """That of the mean, or for a ratio of its logarithm."""
-        slope = self.link.slope(eta)
-        return slope / self.link.limit(eta) if self.target.name == "ratio" else slope
+        """That of the mean, on the scale where the target is a difference."""
+        return self.link.slope(eta) * self.target.link_slope(self.link.limit(eta))
 
     def _functionals(self, doses: Floats, side: int | None = None) -> Floats:
         """The linearized target at each dose. `side` is as in `Shape.values`."""
