@@ -36,7 +36,7 @@ def reviewed_fit(
     earlier: Sequence[Store] = (),
 ) -> FitRecord:
     """`refit`, with the warnings of the sample and then of its models."""
-    _review_events(sample, record)
+    review_events(sample, record)
     return refit(sample, plan, seed, run, lambda own: _review(own.described(), record), earlier)
 
 
@@ -136,7 +136,7 @@ def _skewness_of_mean(values: Floats) -> float:
     return float(np.sum(deviations**3) / (np.sum(deviations**2) ** 1.5 or 1))
 
 
-def _review_events(sample: Sample, record: DataRecord) -> None:
+def review_events(sample: Sample, record: DataRecord) -> None:
     """Warn if most rows share an outcome, and too few of the others tell doses apart.
 
     Rows at a dose that most people share only set the baseline, so their events do not count.
@@ -152,8 +152,8 @@ def _review_events(sample: Sample, record: DataRecord) -> None:
     if (count := np.count_nonzero(outcome != usual)) < _FEW_EVENTS:
         warn(
             f"The outcome {record.outcome!r} has very few events: it leaves its usual value in "
-            f"{count} of {len(outcome):,} rows{where}. With fewer than {_FEW_EVENTS}, the p-value "
-            "and the band are unreliable. Get more data, or use a more common outcome."
+            f"{count} of {len(outcome):,} rows{where}. With fewer than {_FEW_EVENTS}, p-values "
+            "and limits are unreliable. Get more data, or use a more common outcome."
         )
 
 

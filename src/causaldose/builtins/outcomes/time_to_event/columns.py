@@ -62,7 +62,7 @@ def read_status(
         lost = codes.find(censored, "censored")
     if chosen is None:
         chosen = [x for x in labels if x not in lost]
-        _review_events(column, [x for x in chosen if x in present])
+        review_events(column, [x for x in chosen if x in present])
     elif both := [x for x in chosen if x in lost]:
         raise DataError(
             f"{_listed(both)} in {column} is both the cause and the mark of censoring. Give the "
@@ -81,7 +81,7 @@ def read_status(
     return status[index], f"In the variable {column}, {' and '.join(parts)}."
 
 
-def _review_events(column: OutcomeColumn, events: Sequence[str]) -> None:
+def review_events(column: OutcomeColumn, events: Sequence[str]) -> None:
     """Warn of labels that count as the event only because the user did not name them."""
     doubtful = [x for x in events if _LOST.search(x) or _CENSORED.fullmatch(x)]
     if list(events) == ["1", "9"]:  # the usual code for an unknown status
