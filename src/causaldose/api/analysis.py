@@ -25,10 +25,10 @@ from causaldose.questions.section import (
 from causaldose.questions.sensitivity.result import Sensitivity
 from causaldose.questions.subgroups import SubgroupBands
 from causaldose.questions.test import TestResult, numbers_of
-from causaldose.render import canvas, design, export, kinds, markup
+from causaldose.render import canvas, design, export, kinds, markup, paragraph
 from causaldose.render.blocks import Block, Draw
 from causaldose.render.markup import Captioned
-from causaldose.render.result import Result, rows_of, shown_per, tables_of
+from causaldose.render.result import Result, rows_of, shown_as, shown_per, tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,8 +160,8 @@ class Analysis(Result):
         """Write one self-contained HTML page: findings, plots, diagnostics and assumptions.
 
         It opens with the answer, the figure and what to worry about. The options are those of
-        `figure`. An earlier report is replaced. Any other file that is not empty raises
-        `OptionError`.
+        `figure`, and the text uses the labels too. An earlier report is replaced. Any other file
+        that is not empty raises `OptionError`.
         """
         style = figure.FigureOptions(
             xlabel=xlabel, ylabel=ylabel, xscale=xscale, xlim=xlim, ylim=ylim
@@ -176,9 +176,13 @@ class Analysis(Result):
             )
         return self.dose_groups.to_frame(per=per)
 
-    def methods(self) -> str:
-        """A paper's paragraph on what ran, and then its references, one a line."""
-        return methods.text(self)
+    def methods(self, *, xlabel: str | None = None, ylabel: str | None = None) -> str:
+        """A paper's paragraph on what ran, and then its references, one a line.
+
+        `xlabel` and `ylabel` are the names and units of the dose and of the outcome, such as
+        "body mass index (kg/m²)". They take the place of the columns' names.
+        """
+        return paragraph.as_text(*methods.parts(shown_as(self, xlabel=xlabel, ylabel=ylabel)))
 
     def figure(
         self,
@@ -223,7 +227,7 @@ class Analysis(Result):
             width=width,
             show=show,
         )
-        drawn = page.paper_figure(shown_per(self, per), style)
+        drawn = page.paper_figure(shown_as(self, per, xlabel=xlabel, ylabel=ylabel), style)
         if path is not None:
             file = expanded(path)
             suffix = file.suffix.casefold().removeprefix(".")

@@ -11,7 +11,7 @@ from causaldose.files import OutputKind
 from causaldose.render import markup
 
 # The methods paragraph has no mark of its own, so it is known by these words, which must stay.
-OPENING, SOFTWARE, REFERENCES = "We estimated how the ", "We used the Python package", "References"
+OPENING, SOFTWARE, REFERENCES = "We estimated ", "We used the Python package", "References"
 
 _HEAD = 4096  # bytes; every mark below lies in the first thousand
 _MOST_TEXT = 1_000_000  # bytes, far more than any tables or paragraph take

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import attrs
 
 from causaldose.core.provenance import Provenance
-from causaldose.render import design, export, markup, words
+from causaldose.render import canvas, design, export, markup, words
 from causaldose.render.blocks import Block, Draw, as_text
 from causaldose.render.export import document, plain
 from causaldose.render.markup import Captioned
@@ -38,13 +38,20 @@ class Result:
         """The result's numbers, unrounded. The class's own docstring lists the columns."""
         return export.to_frame(shown_per(self, per)._rows(), self.provenance.data)
 
-    def to_markdown(self, *, per: float | None = None) -> str:
-        """The result's tables, rounded, with captions and notes, and with users' text escaped."""
-        return markup.markdown(tables_of(shown_per(self, per)))
+    def to_markdown(
+        self, *, per: float | None = None, xlabel: str | None = None, ylabel: str | None = None
+    ) -> str:
+        """The result's tables, rounded, with captions and notes, and with users' text escaped.
 
-    def to_latex(self, *, per: float | None = None) -> str:
+        `xlabel` and `ylabel` are the names and units of the dose and of the outcome.
+        """
+        return markup.markdown(tables_of(shown_as(self, per, xlabel=xlabel, ylabel=ylabel)))
+
+    def to_latex(
+        self, *, per: float | None = None, xlabel: str | None = None, ylabel: str | None = None
+    ) -> str:
         """The same tables in LaTeX. They need the package booktabs."""
-        return markup.latex(tables_of(shown_per(self, per)))
+        return markup.latex(tables_of(shown_as(self, per, xlabel=xlabel, ylabel=ylabel)))
 
     def to_dict(self) -> dict[str, Any]:
         """The result and its provenance, ready for JSON. An infinite limit is text: "Infinity"."""
@@ -91,6 +98,27 @@ def shown_per(result: R, per: float | None) -> R:
         return result
     provenance = attrs.evolve(result.provenance, data=data)
     return attrs.evolve(result, provenance=provenance, **result._scaled(per))  # type: ignore[misc]
+
+
+def shown_as(
+    result: R, per: float | None = None, *, xlabel: str | None = None, ylabel: str | None = None
+) -> R:
+    """The same, and with the user's names for the dose and the outcome in all its parts."""
+    canvas.check_journal_options(None, xlabel=xlabel, ylabel=ylabel)
+
+    def renamed(value: Any) -> Any:
+        if isinstance(value, Provenance):
+            return attrs.evolve(value, data=words.with_labels(value.data, xlabel, ylabel))
+        if type(value) is tuple:
+            return tuple(map(renamed, value))
+        if type(value) is dict:
+            return {key: renamed(x) for key, x in value.items()}
+        if attrs.has(type(value)):
+            fields = [x for x in attrs.fields(type(value)) if x.init]
+            return attrs.evolve(value, **{x.alias: renamed(getattr(value, x.name)) for x in fields})
+        return value
+
+    return shown_per(renamed(result) if xlabel or ylabel else result, per)
 
 
 def rows_of(result: Result) -> export.Rows:

@@ -15,7 +15,11 @@ from causaldose.tables.text import option, quote
 INFINITY = "infinity"  # a word, since not every terminal has the sign
 # A number of so few digits was typed, and not computed. A dose may be as long as a date and time.
 _SHORT, _SHORT_DOSE = 6, 12
-_LEAST_P = 0.0001  # a formula's smaller p-values are not to be trusted digit for digit
+_LEAST_P = 0.001  # as journals ask; smaller p-values are not to be trusted digit for digit
+_COMPARISON = re.compile(r"(?i:\b(ratio|difference|relative|odds)\b)|\b(RR|OR|HR)\b")
+_MEASURE = re.compile(r"(?i)^(mean|risk|rate|chance|probability|prevalence)\b|incidence|\bper \d")
+_OCCURRED = ("1", "true", "yes")
+_PERSONAL = re.compile(r"(?i)age(?!n)|sex|gender")
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -49,12 +53,12 @@ def probability(value: float, digits: int = 4) -> str:
 
 
 def p(pvalue: float) -> str:
-    """A p-value from a formula, such as "p = 0.03" or "p < 0.0001"."""
+    """A p-value, such as "p = 0.03" or "p < 0.001"."""
     return f"p {p_cell(pvalue)}" if pvalue < _LEAST_P else f"p = {p_cell(pvalue)}"
 
 
 def p_cell(pvalue: float) -> str:
-    """A p-value under a column's heading, such as "0.03" or "< 0.0001"."""
+    """A p-value under a column's heading, such as "0.03" or "< 0.001"."""
     return f"< {_LEAST_P}" if pvalue < _LEAST_P else probability(pvalue, 2)
 
 
@@ -124,6 +128,34 @@ def labelled(data: DataRecord) -> DataRecord:
     )
 
 
+def with_labels(data: DataRecord, dose: str | None, outcome: str | None) -> DataRecord:
+    """The record in the user's own words for the dose and the outcome, where they are given.
+
+    They also label a figure's axes. So the outcome's may be its name ("Death"), what the curve
+    measures ("Risk of death"), or a comparison ("Odds ratio"), which no sentence can use.
+    """
+    if dose:
+        data = attrs.evolve(data, exposure=dose, exposure_label=None)
+    is_plain = data.measure is None and not data.is_risk
+    if not outcome or (_COMPARISON.search(outcome) and not is_plain):
+        return data
+    if _MEASURE.search(outcome):
+        defined = f"The outcome is shown as {outcome}, the {mean_outcome(data)}."
+        return attrs.evolve(data, measure=outcome, codings=(*data.codings, defined))
+    data = attrs.evolve(data, outcome=outcome, outcome_label=None)
+    if data.measure is None and data.is_risk and str(data.event).casefold() in _OCCURRED:
+        return attrs.evolve(data, measure="probability of {outcome}")
+    return data
+
+
+def unit(data: DataRecord) -> str:
+    """What a paper calls a row: "participant" where each seems to be a person of its own."""
+    may_repeat = data.fixed_effects or data.person_time or (data.cluster and not data.strata)
+    is_personal = any(map(_PERSONAL.match, data.covariates))
+    are_people = is_personal or data.censored or data.prevalence or data.strata
+    return "participant" if are_people and not may_repeat else "observation"
+
+
 def title(data: DataRecord) -> str:
     """The heading of an analysis."""
     named = labelled(data)
@@ -168,7 +200,9 @@ def cell(value: object) -> str:
 def measured_per(data: DataRecord, per: float) -> DataRecord:
     """The record, with words for its mean times `per`. Only a rate or a risk can have those."""
     size = f"{check_number('per', per, 1, 1e12):,.12g}"
-    if data.person_time is not None:
+    if f"per {size}" in (data.measure or "") and (data.person_time or data.is_risk):
+        measure = str(data.measure)  # the user's own label says so
+    elif data.person_time is not None:
         measure = f"rate of {{outcome}} per {size} units of {data.person_time}"
     elif data.is_risk:
         measure = mean_outcome(attrs.evolve(data, outcome="{outcome}")) + f" (per {size})"

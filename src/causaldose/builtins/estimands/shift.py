@@ -127,8 +127,8 @@ class Shift:
 
     methods_text = (
         "Shifts were modified treatment policies (Haneuse and Rotnitzky 2013), with shifted "
-        "doses held within the observed range; they assume that each row could have had its new "
-        "dose.",
+        "doses held within the observed range; they assume that each new dose was possible for "
+        "whoever was given it.",
         "Haneuse S, Rotnitzky A (2013). Estimation of the effect of interventions that modify "
         "the received treatment. Statistics in Medicine 32(30):5260-5277.",
     )
