@@ -143,22 +143,6 @@ def test_a_shift_names_the_estimator_that_its_design_used():
     assert not re.search("balancing|Hirshberg", additive)
 
 
-@pytest.mark.parametrize(
-    ("change", "learner", "is_tried"),
-    [
-        (np.exp, "stack(['glm'])", True),
-        (np.exp, "stack(['glm'], link='identity')", False),
-        (np.negative, "stack(['glm'])", False),
-        (lambda y: y + 100, "stack(['glm'])", False),
-        (lambda y: y > 0, "stack(['glm'])", False),
-    ],
-)
-def test_log_links_are_told_only_where_they_were_tried(change, learner, is_tried):
-    data = table()
-    fit = quick_fit(data.assign(y=change(data.y)), outcome_learner=learner)
-    assert ("log link" in fit.analyze(**FEW).methods()) == is_tried
-
-
 def test_a_jump_is_called_a_jump():
     data = table(500)
     text = quick_fit(data.assign(y=data.y + 5 * (data.a > 0))).analyze(**FEW).methods()

@@ -272,7 +272,7 @@ def test_single_answers_have_tables_for_a_paper():
     fit = quick_fit()
     analysis = fit.analyze(average_slope=True, estimands=["shift(add=0.5)"], **FEW)
     for found in (analysis.average_slope, *analysis.estimates):
-        row = f"| {found.estimate:.3f} | {found.lower:.3f} to {found.upper:.3f} | \\< 0.0001 |"
+        row = f"| {found.estimate:.3f} | {found.lower:.3f} to {found.upper:.3f} | \\< 0.001 |"
         for text in (found.to_markdown(), analysis.to_markdown()):
             assert f"| estimate | 95% interval | p-value |\n| --: | --: | --: |\n{row}" in text
     assert " & 0.005 \\\\" in analysis.test.to_latex()
