@@ -1,17 +1,18 @@
 """`fit`: from the user's data and options to fitted nuisances."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import attrs
 
 from causaldose.api.fit import Fit
+from causaldose.core.component import Component
 from causaldose.core.interfaces import FoldScheme, Plan
 from causaldose.core.provenance import Provenance, extended, objects_among
 from causaldose.core.registry import REGISTRY
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.outcome import as_outcome, has_own_model, is_request
-from causaldose.data.prepare import prepare
+from causaldose.data.prepare import Prepared, prepare
 from causaldose.data.roles import Roles
 from causaldose.data.rows import range_ends
 from causaldose.engine.refit import check_plan
@@ -203,13 +204,83 @@ class FitOptions:
     rng: Seed = None
 
 
-def run_fit(
+Check = Callable[[Plan, Sample, DataRecord], None]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Setup:
+    """The checked data and plan, before anything is fitted."""
+
+    prepared: Prepared
+    plan: Plan
+    seed: int
+    run: Runner
+    options: FitOptions
+    named_outcome: tuple[Component[Any], ...]  # if the user gave a kind of outcome
+    objects: list[str]
+    has_automatic_cluster: bool
+
+    def fields(self, found: dict[str, Any], warnings: Sequence[str]) -> dict[str, Any]:
+        """Those that every `State` has, given the settings that fitting `found`."""
+        options, plan, record = self.options, self.plan, self.prepared.record
+        ends = options.exposure_range
+        settings: dict[str, Any] = {
+            "repeats": 1 if plan.repeats == "auto" else plan.repeats,
+            "grid": plan.grid,
+            "max_ratio": recipes.chosen_max_ratio(
+                options.recipe, options.max_ratio, options.adjustments
+            ),
+            "adjustments": [step.label for step in plan.adjustments],
+            "exposure_range": None if ends is None else list(range_ends(ends)),
+            "missing": options.missing,
+            "seed": self.seed,
+        }
+        if self.has_automatic_cluster:
+            settings["automatic_cluster"] = True
+        mending = [x.label for x in plan.adjustments if getattr(x.value, "mends_residuals", False)]
+        settings["adjustments_of_residuals"] = mending
+        provenance = extended(
+            Provenance(data=record, settings={"recipe": options.recipe}, warnings=record.warnings),
+            [*plan.components, *self.named_outcome],
+            settings | found,
+            objects=self.objects,
+            warnings=warnings,
+        )
+        return {
+            "seed": self.seed,
+            "provenance": provenance,
+            "plan": plan,
+            "labels": self.prepared.labels,
+            "clusters": self.prepared.clusters,
+            "run": self.run,
+        }
+
+
+def run_fit(data: Any, roles: Roles, options: FitOptions, check: Check | None = None) -> FitState:
+    """The work of `fit`. `check` may refuse the plan and the data before anything takes time."""
+    with recorded_warnings() as issued:
+        setup = set_up(data, roles, options, check)
+        sample, record = setup.prepared.sample, setup.prepared.record
+        with one_thread():
+            fitting = reviewed_fit(sample, record, setup.plan, setup.seed, setup.run)
+    found = {
+        "repeats": fitting.repeats,
+        "adjustments_skipped": fitting.skipped,
+        "adjustment_details": dict(fitting.nuisances.details),
+    }
+    return FitState(
+        **setup.fields(found, issued), recipe=recipes.RECIPES[options.recipe], record=fitting
+    )
+
+
+def set_up(
     data: Any,
     roles: Roles,
     options: FitOptions,
-    check: Callable[[Plan, Sample, DataRecord], None] | None = None,
-) -> FitState:
-    """The work of `fit`. `check` may refuse the plan and the data before anything takes time."""
+    check: Check | None,
+    estimand_roles: Mapping[str, Any] | None = None,
+) -> Setup:
+    """Check the options, and read the data with any estimand's own columns."""
 
     def refuse(sample: Sample, record: DataRecord) -> None:
         _check_rows(plan, record)
@@ -219,75 +290,46 @@ def run_fit(
 
     seed = as_seed(options.rng)
     workers = None if options.n_jobs is None else count_workers(options.n_jobs)
-    with recorded_warnings() as issued:
-        plan = recipes.make_plan(
-            options.recipe,
-            outcome_learner=options.outcome_learner,
-            exposure_learner=options.exposure_learner,
-            folds=options.folds,
-            repeats=options.repeats,
-            grid=options.grid,
-            max_ratio=options.max_ratio,
-            adjustments=options.adjustments,
-        )
-        names_outcome = is_request(roles.outcome, data)
-        if names_outcome:
-            roles = attrs.evolve(roles, outcome=REGISTRY.spelled("outcome", roles.outcome))
-        outcome = as_outcome(roles.outcome, roles.person_time, data)
-        if has_own_model(outcome):
-            plan = attrs.evolve(plan, outcome=outcome)
-        prepared = prepare(
-            data,
-            attrs.evolve(roles, outcome=outcome, person_time=None),
-            exposure_range=options.exposure_range,
-            missing=options.missing,
-            prevalence=options.prevalence,
-            find_factors=not plan.has_pretrained,
-            seed=seed,
-            run=Runner(progress=options.progress),
-            check=refuse,
-        )
-        sample, record = prepared.sample, prepared.record
-        if options.recipe == "default":
-            plan = recipes.sized_to(sample, plan, {"folds": options.folds, "grid": options.grid})
-        run = Runner(workers or usual_workers(record.n), options.progress)
-        with one_thread():
-            fitting = reviewed_fit(sample, record, plan, seed, run)
-
-    ends = options.exposure_range
-    settings: dict[str, Any] = {
-        "repeats": fitting.repeats,
-        "grid": plan.grid,
-        "max_ratio": recipes.chosen_max_ratio(
-            options.recipe, options.max_ratio, options.adjustments
-        ),
-        "adjustments": [step.label for step in plan.adjustments],
-        "exposure_range": None if ends is None else list(range_ends(ends)),
-        "missing": options.missing,
-        "seed": seed,
-    }
-    if roles.cluster is None and record.cluster is not None:
-        settings["automatic_cluster"] = True
-    mending = [x.label for x in plan.adjustments if getattr(x.value, "mends_residuals", False)]
-    settings["adjustments_of_residuals"] = mending
-    settings["adjustments_skipped"] = fitting.skipped
-    settings["adjustment_details"] = dict(fitting.nuisances.details)
-    provenance = extended(
-        Provenance(data=record, settings={"recipe": options.recipe}, warnings=record.warnings),
-        [*plan.components, outcome] if names_outcome else plan.components,
-        settings,
-        objects=_objects(data, roles, options),
-        warnings=issued,
+    plan = recipes.make_plan(
+        options.recipe,
+        outcome_learner=options.outcome_learner,
+        exposure_learner=options.exposure_learner,
+        folds=options.folds,
+        repeats=options.repeats,
+        grid=options.grid,
+        max_ratio=options.max_ratio,
+        adjustments=options.adjustments,
     )
-    return FitState(
+    names_outcome = is_request(roles.outcome, data)
+    if names_outcome:
+        roles = attrs.evolve(roles, outcome=REGISTRY.spelled("outcome", roles.outcome))
+    outcome = as_outcome(roles.outcome, roles.person_time, data)
+    if has_own_model(outcome):
+        plan = attrs.evolve(plan, outcome=outcome)
+    prepared = prepare(
+        data,
+        attrs.evolve(roles, outcome=outcome, person_time=None),
+        exposure_range=options.exposure_range,
+        missing=options.missing,
+        prevalence=options.prevalence,
+        estimand_roles=estimand_roles,
+        find_factors=not plan.has_pretrained,
         seed=seed,
-        provenance=provenance,
-        recipe=recipes.RECIPES[options.recipe],
+        run=Runner(progress=options.progress),
+        check=refuse,
+    )
+    sample, record = prepared.sample, prepared.record
+    if options.recipe == "default":
+        plan = recipes.sized_to(sample, plan, {"folds": options.folds, "grid": options.grid})
+    return Setup(
+        prepared=prepared,
         plan=plan,
-        record=fitting,
-        labels=prepared.labels,
-        clusters=prepared.clusters,
-        run=run,
+        seed=seed,
+        run=Runner(workers or usual_workers(record.n), options.progress),
+        options=options,
+        named_outcome=(outcome,) if names_outcome else (),
+        objects=_objects(data, roles, options),
+        has_automatic_cluster=roles.cluster is None and record.cluster is not None,
     )
 
 

@@ -24,6 +24,11 @@ class Quantities:
     description
         What is estimated, as a phrase such as "the change in the {mean} if {dose} were doubled".
         "{mean}" becomes the outcome's own words, such as "mean weight", and "{dose}" its name.
+    units
+        What the numbers measure, for a plot's axis, such as "change in the {mean} per unit".
+    assumptions
+        All that a causal reading assumes: for each short name, such as "Exclusion", a sentence or
+        two. They take the place of the usual ones, such as no unmeasured confounding.
     names
         A label for each number. By default its place in `at`, or else its number.
     at, axis
@@ -53,6 +58,8 @@ class Quantities:
     estimate: Floats
     influence: Floats
     description: str = ""
+    units: str = ""
+    assumptions: Mapping[str, str] = attrs.field(factory=dict)
     names: Sequence[str] = ()
     at: Sequence[float] = ()
     axis: str = ""

@@ -40,7 +40,7 @@ class Description:
     `text` is its phrase or sentence, or None if it has none. `notes` are the sentences of the
     components that it holds. `step` is "test" or "band" if it served one of those.
     `declares` has its traits, and `parts` the labels of the components that it holds. `guarantees`
-    and `departures` are its own and theirs.
+    and `departures` are its own and theirs. `members` are the learners that an ensemble may weight.
     """
 
     kind: str
@@ -53,6 +53,7 @@ class Description:
     parts: tuple[str, ...] = ()
     guarantees: tuple[str, ...] = ()
     departures: tuple[str, ...] = ()
+    members: tuple["Description", ...] = ()
 
     @classmethod
     def of(cls, component: Component[Any], step: str = "") -> "Description":
@@ -70,6 +71,7 @@ class Description:
             parts=tuple(x.label for x in whole[1:]),
             guarantees=tuple(filter(None, (claim(x, "guarantee") for x in whole))),
             departures=tuple(filter(None, (claim(x, "departure") for x in whole))),
+            members=tuple(map(cls.of, getattr(component.value, "methods_members", ()))),
         )
 
 

@@ -102,7 +102,11 @@ class Sample:
         The columns' names, such as "age" or "race=2". Covariates that have none, or not one
         each, are "w0", "w1" and so on.
     columns
-        The outcome's further numbers by name, such as a time of follow-up, each of shape (n,).
+        The outcome's further numbers by name, such as a time of follow-up, and an estimand's own
+        columns by role, such as an instrument. Each has shape (n,).
+    exposure_columns
+        For an estimand of several exposures: which columns of `covariates` hold the second, the
+        third and so on. The first is `dose`.
     mean_range
         The outcome's own `bounds`, if it declares any.
     modelled
@@ -156,6 +160,7 @@ class Sample:
     stratum_sizes: Ints | None = attrs.field(default=None, converter=optional(frozen_ints))
     auxiliary: bool = False
     dose_levels: tuple[Level, ...] = ()
+    exposure_columns: tuple[int, ...] = ()
     absorbed: tuple[Absorbed, ...] = attrs.field(default=(), repr=False)
     whole: "tuple[Sample, Ints] | None" = attrs.field(
         default=None, repr=False, metadata={"saved": False}
@@ -390,6 +395,12 @@ class DataRecord:
         How many columns of `Sample.covariates` each of `covariates` has, in order.
     prevalence
         For a case-control sample, the share of cases in the population; else None.
+    exposures
+        The exposures, if an estimand named them. `exposure` is then a phrase for them all.
+    estimand_columns
+        By role, the names of an estimand's other columns.
+    has_curve
+        False for a result of `causaldose.estimate`, which fits none.
     """
 
     outcome: str
@@ -434,6 +445,9 @@ class DataRecord:
     is_risk: bool = False
     covariate_widths: tuple[int, ...] = ()
     prevalence: float | None = None
+    exposures: tuple[str, ...] = ()
+    estimand_columns: tuple[tuple[str, str], ...] = ()
+    has_curve: bool = True
 
     @property
     def needs_overlap(self) -> bool:

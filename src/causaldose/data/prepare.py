@@ -21,7 +21,7 @@ from causaldose.data.reviews.groups import review_groups
 from causaldose.data.reviews.restated import review_restated
 from causaldose.data.reviews.rows import advice_on_counts, review_counts
 from causaldose.data.reviews.times import review_accrual
-from causaldose.data.roles import Roles, select
+from causaldose.data.roles import EXPOSURES, Roles, select
 from causaldose.data.rows import ChosenRows, choose_rows, expanded, parse_range
 from causaldose.errors import DataError, OptionError, warn
 from causaldose.limits import MAX_COLUMNS, MAX_GRID_CELLS, MIN_ROWS
@@ -30,6 +30,8 @@ from causaldose.numerics.threads import Runner
 from causaldose.options import check_number
 from causaldose.tables.column import FILE_WARNINGS, Column
 from causaldose.tables.text import option
+
+_MOST_NAMED = 4  # exposures; a title or a sentence only counts more
 
 
 @attrs.frozen(eq=False)
@@ -60,6 +62,7 @@ def prepare(
     exposure_range: tuple[float | None, float | None] | None = None,
     missing: str = "raise",
     prevalence: float | None = None,
+    estimand_roles: Mapping[str, Any] | None = None,
     find_factors: bool = True,
     seed: int = 0,
     run: Runner | None = None,
@@ -73,6 +76,8 @@ def prepare(
         A pandas or polars frame or a mapping of columns; None when the roles hold the values.
     exposure_range, missing, prevalence
         As in `causaldose.fit`.
+    estimand_roles
+        An estimand's own columns.
     find_factors
         Whether a covariate that learners could not adjust for becomes a fixed effect.
     seed, run
@@ -95,11 +100,15 @@ def prepare(
     if prevalence is not None:
         prevalence = check_number("prevalence", prevalence, 0, 1, open_=True)
     outcome = as_outcome(roles.outcome, roles.person_time, data)
-    selected = select(data, roles, roles_of(outcome))
+    selected = select(data, roles, roles_of(outcome), estimand_roles or {})
     given, origin = expanded(selected)
-    find_factors = find_factors and not has_own_model(outcome)
+    find_factors = find_factors and not has_own_model(outcome) and not estimand_roles
     table = choose_rows(given, outcome, bounds, missing, find_factors)
     _check_variation(table)
+    # The package finds these in `Sample.columns` by name, and would take them for the outcome's.
+    taken = {"entry", "person_time", *table.reading.response.columns}
+    if shared := sorted(taken & given.estimand_columns.keys()):
+        raise OptionError(f"The role {shared[0]!r} is an outcome's. Give the estimand's another.")
     if prevalence is not None:
         table = with_prevalence(table, prevalence)
     sample, record = _assemble(table)
@@ -113,6 +122,8 @@ def prepare(
         n_table_rows=None if origin is None else int(origin[-1]) + 1,
         warnings=(*getattr(data, "attrs", {}).get(FILE_WARNINGS, ()), *record.warnings),
     )
+    if EXPOSURES in (estimand_roles or {}):
+        record = _of_exposures(record, tuple(x.name for x in (given.exposure, *given.fellows)))
     if check is not None:
         check(sample, record)
     if record.imputed:
@@ -123,11 +134,22 @@ def prepare(
     return Prepared(sample, record, labels, cluster_labels(selected, sample, record.cluster))
 
 
+def _of_exposures(record: DataRecord, names: tuple[str, ...]) -> DataRecord:
+    """The record for an estimand that named these exposures."""
+    if len(names) == 1:
+        return attrs.evolve(record, exposures=names)
+    phrase = f"{', '.join(names[:-1])} and {names[-1]}"
+    if len(names) > _MOST_NAMED:
+        phrase = f"the {len(names)} exposures"
+    return attrs.evolve(record, exposures=names, exposure=phrase, exposure_label=None)
+
+
 def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
     """Check, sort and encode the rows that are kept, with a copy for each imputation."""
     given, places, kept = table.given, table.places, table.row_filter.kept
     response, dose = table.reading.response, given.exposure.values
-    numeric = [x for x, values in table.covariates.items() if not isinstance(values, Levels)]
+    numeric = [x for x, values in table.predictors.items() if not isinstance(values, Levels)]
+    numeric += given.estimand_columns.values()
     numeric = [given.exposure, *numeric, *filter(None, [given.weights]), *table.reading.numeric]
     with_outcome = [given.outcome, *numeric] if cells.is_numeric(given.outcome) else numeric
     notes = [*table.notes, *review_codes(with_outcome, kept)]
@@ -154,9 +176,11 @@ def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
     used = {
         k: x.among(analyzed) if isinstance(x, Levels) else x for k, x in table.covariates.items()
     }
-    names = _encoded_names(used, len(stacked))
+    predictors = table.predictors | used
+    names = _encoded_names(predictors, len(stacked))
+    width = len(names) - len(given.fellows)
     _check_imputable(imputed, len(rows))
-    matrix = _encode(list(used.values()), stacked)
+    matrix = _encode(list(predictors.values()), stacked)
 
     outcome, weights, observed = outcome[stacked], table.weights[stacked], seen[stacked]
     outcome[~observed] = np.nanmin(outcome)
@@ -172,7 +196,8 @@ def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
         imputations=None if count == 1 else np.repeat(np.arange(count), len(rows)),
         rows=np.tile(rows, count),
         family=response.family,
-        columns={name: values[stacked] for name, values in response.columns.items()},
+        columns={name: values[stacked] for name, values in table.columns.items()},
+        exposure_columns=tuple(range(width, len(names))),
         mean_range=response.bounds,
         modelled=table.reading.modelled,
         outcome_name=given.outcome.name,
@@ -191,7 +216,8 @@ def _assemble(table: ChosenRows) -> tuple[Sample, DataRecord]:
         covariates=tuple(column.name for column in used),
         categorical=tuple(x.name for x, values in used.items() if isinstance(values, Levels)),
         dates=tuple(column.name for column in used if cells.holds_dates(column)),
-        encoded=names,
+        encoded=names[:width],
+        estimand_columns=tuple((role, x.name) for role, x in given.estimand_columns.items()),
         covariate_widths=_encoded_widths(list(used.values())),
         first_levels=tuple(x.labels[0] for x in used.values() if isinstance(x, Levels)),
         event=event.label,
@@ -223,8 +249,8 @@ def _sorted_rows(table: ChosenRows, outcome: Floats) -> Ints:
     places = table.places
     rows = np.flatnonzero(table.row_filter.kept[places[0]])
     factors = filter(None, [*table.sampling.ways, *table.factors, table.sampling.strata])
-    keys = [*table.covariates.values(), outcome, table.weights, *(x.levels for x in factors)]
-    keys += table.reading.response.columns.values()
+    keys = [*table.predictors.values(), outcome, table.weights, *(x.levels for x in factors)]
+    keys += table.columns.values()
     ties = (cells.codes_of(key)[copy[rows]] for copy in places for key in keys)
     return rows[_canonical_order(table.given.exposure.values[places[0, rows]], ties)]
 
@@ -244,7 +270,7 @@ def _with_imputations(sample: Sample, table: ChosenRows, seed: int, run: Runner)
     one = slice(len(sample) // sample.n_imputations)
     rows, columns = sample.rows[one], {name: x[one] for name, x in sample.columns.items()}
     completed = impute(
-        [at_rows(values, rows) for values in table.covariates.values()],
+        [at_rows(values, rows) for values in table.predictors.values()],
         dose=sample.dose[one],
         outcome=np.where(sample.seen[one], sample.outcome[one], np.nan),
         weights=table.weights[rows],
@@ -270,7 +296,7 @@ def _check_variation(table: ChosenRows) -> None:
             f"{advice_on_counts(given.weights, table.weights[kept])}"
         )
     for role, column, values in (
-        ("exposure", given.exposure, given.exposure.values[kept]),
+        *(("exposure", x, x.values[kept]) for x in (given.exposure, *given.fellows)),
         ("outcome", given.outcome, outcome),
     ):
         low, high = values.min(), values.max()
@@ -279,6 +305,9 @@ def _check_variation(table: ChosenRows) -> None:
                 f"The {role} {column} is constant ({low:g} in every row){account}. "
                 f"Use a column that varies{', or leave out fewer rows' if account else ''}."
             )
+    for one, other in itertools.combinations([given.exposure, *given.fellows], 2):
+        if np.array_equal(one.values[kept], other.values[kept]):
+            raise DataError(f"The exposure {other} equals {one} in every row. List one of them.")
 
 
 def _review_covariates(table: ChosenRows) -> Iterator[str]:
@@ -286,7 +315,8 @@ def _review_covariates(table: ChosenRows) -> Iterator[str]:
     kept = table.row_filter.kept
     automatic = {x.column: x.levels for x in table.factors if x.reason}
     listed = table.covariates | automatic
-    yield from review_restated(listed, table.reading, table.given.exposure, kept)
+    exposures = table.given.exposure, *table.given.fellows
+    yield from review_restated(listed, table.reading, exposures, kept)
     for column, values in table.covariates.items():
         yield from review_covariate(column, at_rows(values, kept & ~gaps(values)))
 

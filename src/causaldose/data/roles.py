@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from causaldose.core.component import Component
 from causaldose.data.stacked import Copies
 from causaldose.errors import DataError
 from causaldose.limits import MAX_COLUMNS
@@ -38,6 +39,11 @@ class Roles:
 
 
 ROLE_NAMES = tuple(attrs.fields_dict(Roles))
+EXPOSURES = "exposures"  # the role, among an estimand's columns, that lists its own exposures
+SEVERAL_EXPOSURES = (
+    "A curve has one exposure. For several at once, install the package causaldose-mixtures, and "
+    "give its JointShift to cd.estimate (or to `causaldose estimate`)."
+)
 
 # Pairs of roles that one column may have, in the order in which they are looked up.
 _COMPATIBLE = {
@@ -59,6 +65,8 @@ class Selection:
     exposure: Column
     listed: tuple[Column, ...]  # as covariates, though some may be fixed effects too
     fixed_effects: tuple[Column, ...]
+    fellows: tuple[Column, ...]  # an estimand's exposures after the first
+    estimand_columns: dict[str, Column]  # its other columns, by role
     weights: Column | None = None
     frequency_weights: Column | None = None
     cluster: Column | None = None
@@ -104,14 +112,32 @@ _OPTIONAL_COLUMNS = tuple(
 )
 
 
-def select(data: Any, roles: Roles, outcome_roles: Mapping[str, Any]) -> Selection:
-    """Resolve each role to aligned columns. `outcome_roles` are those that the outcome names."""
+def estimand_roles(estimand: Component[Any]) -> dict[str, Any]:
+    """The columns that an estimand names. A `columns` that is no dict by role is its own affair."""
+    roles = estimand.call(getattr, estimand.value, "columns", None)
+    if not (isinstance(roles, Mapping) and all(isinstance(x, str) for x in roles)):
+        return {}
+    if EXPOSURES in roles and not (isinstance(roles[EXPOSURES], list | tuple) and roles[EXPOSURES]):
+        raise estimand.broke(f"must give columns[{EXPOSURES!r}] as a list of one or more columns.")
+    return dict(roles)
+
+
+def select(
+    data: Any, roles: Roles, outcome_roles: Mapping[str, Any], estimand_roles: Mapping[str, Any]
+) -> Selection:
+    """Resolve each role to aligned columns, with those that the outcome and any estimand name."""
     table = _Table(data)
     if isinstance(roles.imputation, str):
         refuse_wide(table.names, roles.imputation)
     first, *further = outcome_roles
     outcome = table.column(outcome_roles[first], "outcome", first)
-    exposure = table.column(roles.exposure, "exposure")
+    if table.holds_several(roles.exposure):
+        raise DataError(f"The exposure is given as several columns. {SEVERAL_EXPOSURES}")
+    exposure, *fellows = (
+        table.column(x, "exposure", f"exposure{k}" if k else None)
+        for k, x in enumerate(estimand_roles.get(EXPOSURES, [roles.exposure]))
+    )
+    own = {k: table.column(x, k) for k, x in estimand_roles.items() if k != EXPOSURES}
     others = {role: table.column(outcome_roles[role], role) for role in further}
     n_rows = len(outcome.values)
     optional = _optional_columns(table, roles, n_rows)
@@ -123,7 +149,7 @@ def select(data: Any, roles: Roles, outcome_roles: Mapping[str, Any]) -> Selecti
         if position < len(covariates):
             covariates[position] = attrs.evolve(covariates[position], categorical=True)
 
-    single = [outcome, exposure, *others.values(), *optional.values()]
+    single = [outcome, exposure, *fellows, *others.values(), *own.values(), *optional.values()]
     index = _shared_index([*single, *covariates, *factors])
     return Selection(
         outcome=outcome,
@@ -131,6 +157,8 @@ def select(data: Any, roles: Roles, outcome_roles: Mapping[str, Any]) -> Selecti
         exposure=exposure,
         listed=tuple(covariates),
         fixed_effects=tuple(factors),
+        fellows=tuple(fellows),
+        estimand_columns=own,
         **optional,
     ).map(lambda column: attrs.evolve(column, index=index))
 
@@ -210,6 +238,14 @@ class _Table:
                 f"names: {listing(value)}. Give a single name, and fit again for any other."
             )
         return to_column(value, name or role)
+
+    def holds_several(self, value: Any) -> bool:
+        """Whether these are two or more columns: names, arrays, a matrix or a frame."""
+        if len(shape := getattr(value, "shape", ())) == 2:
+            return bool(1 < shape[1] < shape[0])
+        if isinstance(value, list | tuple) and value and hasattr(value[0], "shape"):
+            return len(value) > 1 and value[0].shape != () and len(value[0]) > 1
+        return not _is_name(value) and self._lists_names(value) and len(value) > 1
 
     def _lists_names(self, value: Any) -> bool:
         """Whether these are columns' names and not one column's cells, which would repeat."""

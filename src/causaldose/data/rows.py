@@ -164,6 +164,17 @@ class ChosenRows:
     dropped: Mask
     notes: list[str]
 
+    @property
+    def predictors(self) -> dict[Column, Values]:
+        """What the models see beside the dose: the covariates, and then any other exposures."""
+        return self.covariates | {x: x.values for x in self.given.fellows}
+
+    @property
+    def columns(self) -> dict[str, Floats]:
+        """The outcome's further numbers, and an estimand's own."""
+        own = {role: x.values for role, x in self.given.estimand_columns.items()}
+        return {**self.reading.response.columns, **own}
+
 
 def choose_rows(
     given: Selection,
@@ -176,6 +187,8 @@ def choose_rows(
     exposure = to_numbers(given.exposure, "exposure")
     weighted = None if given.weights is None else to_numbers(given.weights, "weights")
     dose, n_input = exposure.values, len(exposure.values)
+    fellows = tuple(to_numbers(x, "exposure") for x in given.fellows)
+    own = {role: to_numbers(x, role) for role, x in given.estimand_columns.items()}
     covariates = {column: to_covariate(column) for column in given.covariates}
     copies = given.copies()
 
@@ -204,6 +217,7 @@ def choose_rows(
     # Imputations may differ in what was measured, but not in the design.
     factors = [Factor(column, to_levels(column)) for column in given.fixed_effects]
     measured = [(reading.main, response.values), (exposure, dose), *covariates.items()]
+    measured += [(x, x.values) for x in (*fellows, *own.values())]
     weighting: list[tuple[Column, Values]] = [(weighted, weights)] if weighted else []
     groupings = [(x.column, x.levels) for x in (*sampling.columns, *factors)]
     design = [*weighting, *groupings, *reading.further, *marks]
@@ -263,7 +277,14 @@ def choose_rows(
         with np.errstate(invalid="ignore"):  # in rows that are left out
             weights = weights * response.weights
     return ChosenRows(
-        given=attrs.evolve(given, outcome=reading.main, exposure=exposure, weights=weighted),
+        given=attrs.evolve(
+            given,
+            outcome=reading.main,
+            exposure=exposure,
+            weights=weighted,
+            fellows=fellows,
+            estimand_columns=own,
+        ),
         reading=reading,
         covariates=covariates,
         weights=weights,

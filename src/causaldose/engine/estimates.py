@@ -1,6 +1,6 @@
 """From an estimand's answer on each data set to pooled estimates, intervals and bias terms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -262,9 +262,14 @@ def _answer(estimand: Component[Any], store: Store) -> tuple[Quantities, bool]:
             raise estimand.broke(f"must give {name} as one or {size} numbers, none negative.")
         return np.broadcast_to(values, size)
 
-    texts = [found.description, found.axis, *found.names, *found.notes]
+    if not isinstance(found.assumptions, Mapping):
+        raise estimand.broke("must give its assumptions as a dict from a name to a sentence.")
+    texts = [found.description, found.units, found.axis, *found.names, *found.notes]
+    texts += [*found.assumptions, *found.assumptions.values()]
     if not all(isinstance(x, str) for x in texts) or isinstance(found.notes, str):
-        raise estimand.broke("must give its description, axis, names and notes as text or lists.")
+        raise estimand.broke(
+            "must give its description, axis, names, notes and other words as text."
+        )
     if not size or not {len(found.names), len(found.at)} <= {0, size}:
         raise estimand.broke("must give at least one estimate, and as many names or places.")
     if (found.weights is None) != (found.residuals is None):

@@ -47,6 +47,23 @@ def stores_of(sample: Sample, plan: Plan, seed: int, run: Runner) -> tuple[Curve
     return tuple(kind(given=one, plan=plan, seed=seed, run=run) for one in _complete_sets(sample))
 
 
+def completed(store: Store, roles: Sequence[str]) -> Store:
+    """The store for an estimand whose own columns have these roles.
+
+    A pseudo-outcome stands for a missing or censored one only given what its models saw. So they
+    see those columns too, and the estimand then gets a sample in which nothing is missing.
+    """
+    given = store.given
+    if not roles or (store.plan.outcome is None and given.seen.all()):
+        return store
+    covariates = np.column_stack([given.covariates, *(given.columns[role] for role in roles)])
+    names = *given.covariate_names, *roles
+    wider = attrs.evolve(given, covariates=covariates, covariate_names=names)
+    whole = attrs.evolve(store, given=wider, cache={}).sample
+    own = attrs.evolve(whole, covariates=given.covariates, covariate_names=given.covariate_names)
+    return store.on(attrs.evolve(own, family="gaussian"))
+
+
 def part_of(sample: Sample, rows: Ints) -> Sample:
     """The sample at these rows, ready to be fitted on its own. It keeps the whole design."""
     own = attrs.evolve(for_refit(sample), stratum_sizes=sample.dependence.stratum_sizes).take(rows)

@@ -17,8 +17,8 @@ from causaldose.engine.estimates import Pooled, joined
 from causaldose.errors import held_back, reissue
 from causaldose.numerics.arrays import Floats, frozen_floats, mean
 from causaldose.questions.diagnostics import influence
-from causaldose.questions.grouping import ByLevel, GroupCounts, counts_of, group_name
-from causaldose.questions.state import FitState
+from causaldose.questions.grouping import ByLevel, GroupCounts, counts_in, group_name
+from causaldose.questions.state import FitState, State, ask_each
 from causaldose.render import context, design, export, intervals, words
 from causaldose.render.blocks import Block, TextTable
 from causaldose.render.canvas import COLORS, INK, axes, label, legend_above
@@ -61,7 +61,7 @@ class NoteTemplates:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Estimate(Result):
-    """An estimand's numbers, from `Fit.estimate` or `Fit.shift`.
+    """An estimand's numbers, from `estimate`, `Fit.estimate` or `Fit.shift`.
 
     The first seven attributes are floats for one number, and arrays for several. Its frame has
     one row a number: any subgroup, its name, any place `at`, and those attributes.
@@ -78,8 +78,10 @@ class Estimate(Result):
         For the null that all of them are 0.
     level : float
         The confidence level.
-    estimand, description : str
-        The estimand's name, and its own words for what it estimates.
+    estimand, description, units : str
+        The estimand's name, and its own words for what it estimates and for what that measures.
+    assumptions : dict or None
+        Those that the estimand states, by name, in place of the usual ones.
     names, at, axis : tuple, tuple, str
         Each number's label; and for a curve, each one's place and the axis's label.
     notes, details : tuple, dict
@@ -119,6 +121,8 @@ class Estimate(Result):
     level: float
     estimand: str
     description: str = attrs.field(repr=False)
+    units: str = attrs.field(default="", repr=False)
+    assumptions: dict[str, str] | None = attrs.field(default=None, repr=False)
     names: tuple[str, ...] = attrs.field(repr=False)
     at: tuple[float, ...] = attrs.field(repr=False)
     axis: str = attrs.field(repr=False)
@@ -144,9 +148,11 @@ class Estimate(Result):
 
     def _blocks(self) -> list[Block]:
         needed = not declares(self.provenance, "estimand", "needs no curve", self.estimand)
-        return context.around(
-            self.provenance, block(self), needs_curve=needed, estimand=self.estimand
-        )
+        body, data = [block(self)], self.provenance.data
+        if not data.has_curve:  # otherwise the fit's analysis has the usual ones
+            assumed = design.of_an_estimand(data, self.assumptions)
+            body.append(Block("What it assumes", _in_lines(assumed)))
+        return context.around(self.provenance, *body, needs_curve=needed, estimand=self.estimand)
 
     def _tables(self) -> list[Captioned]:
         data = self.provenance.data
@@ -285,7 +291,7 @@ def naming(estimand: Component[Any]) -> Iterator[None]:
     reissue(said, "analysis")
 
 
-def ask_estimate(fit: FitState, spec: object, level: float, by: object = None) -> Estimate:
+def ask_estimate(fit: State, spec: object, level: float, by: object = None) -> Estimate:
     """Run the estimand on the whole fit, or on each subgroup of `by`."""
     estimand, objects = as_estimand(spec)
     settings = {"estimands": [estimand.label], "level": level}
@@ -299,6 +305,8 @@ def ask_estimate(fit: FitState, spec: object, level: float, by: object = None) -
             **_wording(estimand, own).fields(),
             estimand=estimand.label,
             description=own.description or f"the estimand {estimand.label}",
+            units=own.units,
+            assumptions=dict(own.assumptions) or None,
             names=tuple(own.names or numbered),
             at=tuple(own.at),
             axis=own.axis,
@@ -312,21 +320,21 @@ def ask_estimate(fit: FitState, spec: object, level: float, by: object = None) -
             with naming(estimand):
                 answer = _reviewed(fit, estimand, level)
             return estimate(answer)
-        fitted = fit.subgroups(by)
+        fitted = fit.parts(by)
         with naming(estimand):
-            answers = fit.for_each(fitted, lambda own: _reviewed(own, estimand, level))
+            answers = ask_each(fitted, lambda own: _reviewed(own, estimand, level))
         if len({len(x.allowance) for x in answers}) > 1:
             raise estimand.broke("must give the same numbers for every subgroup.")
-        settings["by"] = covariate = fitted[0].group.by
+        settings["by"] = covariate = fitted[0][0].by
         groups, parts, names = [], [], []
-        for one, found in zip(fitted, answers, strict=True):
-            own = estimate(found)
-            groups.append(GroupEstimate(**counts_of(one, fit.data), estimate=own))
-            parts.append((found, one.group.rows))
-            names += [f"{one.group.name}: {name}" for name in own.names]
+        for (group, state), found in zip(fitted, answers, strict=True):
+            own, counts = estimate(found), counts_in(group, state.given, fit.data)
+            groups.append(GroupEstimate(**counts, estimate=own))
+            parts.append((found, group.rows))
+            names += [f"{group.name}: {name}" for name in own.names]
 
         at = tuple(place for group in groups for place in group.estimate.at)
-        whole = joined(parts, fit.nuisances.sample)
+        whole = joined(parts, fit.sample)
         stacked = attrs.evolve(
             estimate(whole), names=tuple(names), at=at, details={}, notes=(), wording=None
         )
@@ -372,7 +380,7 @@ def _wording(estimand: Component[Any], answer: Quantities) -> NoteTemplates:
     return NoteTemplates(tuple(answer.notes), dict(zip(answer.amounts, amounts, strict=True)))
 
 
-def _reviewed(fit: FitState, estimand: object, level: float) -> Pooled:
+def _reviewed(fit: State, estimand: object, level: float) -> Pooled:
     """The estimand's answer, with a warning if a few rows decide it."""
     found = fit.pooled(estimand)
     fit.warn_of(
@@ -390,6 +398,9 @@ def block(found: Estimate) -> Block:
     """The numbers, and what the estimand says of them."""
     data = found.provenance.data
     notes = _notes(found)
+    if found.assumptions and data.has_curve:
+        assumed = design.of_an_estimand(data, found.assumptions)
+        notes += ["It has assumptions of its own.", *_in_lines(assumed)]
     if isinstance(found.estimate, float):
         error = words.number(float(found.std_error))
         evidence = (
@@ -409,6 +420,17 @@ def block(found: Estimate) -> Block:
             f"{words.p(found.difference_pvalue)}."
         )
     return Block(title, [*parts, _table(found), *notes], found.plot)
+
+
+def _in_lines(assumptions: dict[str, str]) -> list[str]:
+    return [f"{name}: {meaning}" for name, meaning in assumptions.items()]
+
+
+def _units(found: Estimate) -> str:
+    """The label of the estimates' axis."""
+    return words.capitalized(
+        words.filled(found.units or "estimate", words.labelled(found.provenance.data))
+    )
 
 
 def _title(found: Estimate, data: DataRecord) -> str:
@@ -431,7 +453,7 @@ def _plot_intervals(found: Estimate, ax: "Axes | None") -> "Axes":
     note = f"Thick bars are {words.percent(found.level)} intervals."
     if len(found.names) > 1:
         note += " Thin ones hold for all at once."
-    ax = intervals.plot(found, ax, title, "Estimate", _labels(found), note)
+    ax = intervals.plot(found, ax, title, _units(found), _labels(found), note)
     ends = found.simultaneous_lower, found.simultaneous_upper
     ax.hlines(-np.arange(len(found.names)), *ends, color=COLORS[0], alpha=0.45, linewidth=1.2)
     return ax
@@ -454,7 +476,7 @@ def _plot_curve(found: Estimate, ax: "Axes | None") -> "Axes":
     level = words.percent(found.level)
     note = f"Bars are {level} intervals. The shading holds at all the marked values at once."
     title, x = _title(found, named), words.filled(found.axis, named)
-    return label(ax, found.provenance.data, title=title, x=x, y="Estimate", note=note)
+    return label(ax, found.provenance.data, title=title, x=x, y=_units(found), note=note)
 
 
 def _groups(found: Estimate) -> list[tuple[dict[str, Any], str, Estimate]]:

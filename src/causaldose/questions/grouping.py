@@ -168,9 +168,13 @@ def warn_of(fitted: tuple[FittedGroup, ...], sample: Sample) -> None:
 
 def counts_of(one: FittedGroup, data: DataRecord) -> dict[str, Any]:
     """The fields of a subgroup's `GroupCounts`."""
-    sample = one.record.given
+    return counts_in(one.group, one.record.given, data)
+
+
+def counts_in(group: Group, sample: Sample, data: DataRecord) -> dict[str, Any]:
+    """The same, from the subgroup's own sample."""
     return {
-        "level": one.group.level,
+        "level": group.level,
         "n": len(sample) // sample.n_imputations,
         "n_clusters": None if data.cluster is None else int(sample.units.max()) + 1,
         "n_missing_outcomes": int((~sample.seen).sum()) // sample.n_imputations,

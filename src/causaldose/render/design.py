@@ -5,6 +5,8 @@ feature's short form, its form for the summary and its form for a paper, with th
 the feature brings. A new column role needs such a function, and a place in `wording`.
 """
 
+from collections.abc import Mapping
+
 import attrs
 
 from causaldose.core.sample import DataRecord
@@ -38,6 +40,9 @@ _ASSUMPTIONS = {
         "independent, and leaving out any rows did not select on the outcome."
     ),
 }
+_OF_AN_ESTIMAND = {
+    "Positivity": "Among rows with like covariates, the dose varies enough for this comparison.",
+}
 
 
 @attrs.define
@@ -68,6 +73,7 @@ def wording(data: DataRecord) -> Wording:
     """The design in all its forms. The features are told in this order."""
     text = Wording()
     _codings(data, text)
+    _estimand_columns(data, text)
     _covariates(data, text)
     _fixed_effects(data, text)
     _additive_curve(data, text)
@@ -116,6 +122,17 @@ def causal_reading(data: DataRecord) -> Block:
     return Block("Is it causal?", [sentence])
 
 
+def of_an_estimand(data: DataRecord, own: Mapping[str, str] | None) -> dict[str, str]:
+    """By name, what an estimate assumes, given the estimand's `own` assumptions."""
+    usual = wording(data).assumptions
+    if own is None and (data.estimand_columns or data.exposures):
+        own = {"Not stated": "The estimand does not say what it assumes. See its documentation."}
+    if own is None:
+        return usual | (_OF_AN_ESTIMAND if data.needs_overlap else {})
+    of_design = {name: x for name, x in usual.items() if name not in _ASSUMPTIONS}
+    return {name: words.filled(x, data) for name, x in own.items()} | of_design
+
+
 def of_a_subgroup(whole: DataRecord) -> list[str]:
     """What a subgroup's account of its rows must say of the counts that are not its own."""
     shared = {
@@ -140,6 +157,14 @@ def _codings(data: DataRecord, text: Wording) -> None:
     text.summary += data.codings
 
 
+def _estimand_columns(data: DataRecord, text: Wording) -> None:
+    said = [f"The {role.replace('_', ' ')} was {name}." for role, name in data.estimand_columns]
+    if len(data.exposures) > 1:
+        said.insert(0, f"The exposures were {words.listed(data.exposures)}.")
+    text.summary += said
+    text.paper += said
+
+
 def _covariates(data: DataRecord, text: Wording) -> None:
     if data.covariates:
         text.adjusted_for.append(words.count(len(data.covariates), "covariate"))
@@ -148,12 +173,11 @@ def _covariates(data: DataRecord, text: Wording) -> None:
         text.summary.append(f"Adjusted for {', '.join(data.covariates[:_MOST_NAMES])}{more}.")
         marked = [f"{x} (categorical)" if x in data.categorical else x for x in data.covariates]
         text.paper.append(f"We adjusted for {words.listed(marked)}.")
-        if data.needs_overlap:
+        if data.needs_overlap and data.has_curve:
             text.paper_assumes.append("positivity (every dose is possible whatever the covariates)")
     elif not data.fixed_effects:
-        text.summary.append(
-            "Not adjusted for any covariate, so causal only if the dose was randomized."
-        )
+        so = ", so causal only if the dose was randomized" if data.has_curve else ""
+        text.summary.append(f"Not adjusted for any covariate{so}.")
         text.paper.append("We did not adjust for any covariates.")
         text.confounding = "no confounding"
 
@@ -173,8 +197,9 @@ def _fixed_effects(data: DataRecord, text: Wording) -> None:
                 f"{effect.n_constant_dose:,} rows are in levels of {effect.name} whose dose never "
                 "varies, and say nothing of its effect."
             )
+    answer = "curve" if data.has_curve else "estimate"
     text.summary.append(
-        "The curve comes from changes of the dose within levels. This assumes that each level "
+        f"The {answer} comes from changes of the dose within levels. This assumes that each level "
         "shifts the outcome by a constant, and that one row's outcome does not affect another's "
         "dose. Where the effect differs between levels, those whose dose varies most count most."
     )
@@ -189,6 +214,11 @@ def _fixed_effects(data: DataRecord, text: Wording) -> None:
         "assumed to serve them all."
     )
 
+    text.confounding = "no unmeasured confounding beyond what the fixed effects absorb"
+    text.paper_assumes.append("no feedback from outcomes to later doses")
+    if not data.has_curve:
+        text.paper.append(f"We removed fixed effects for {words.listed(factors)}.")
+        return
     text.paper.append(
         f"With fixed effects for {words.listed(factors)}, the curve came from changes of the dose "
         "within levels, by a spline regression. Unless that left too little variation, it "
@@ -200,8 +230,7 @@ def _fixed_effects(data: DataRecord, text: Wording) -> None:
             "It also controlled for the covariates, and for any further confounding that the "
             "models below found in the changes within levels."
         )
-    text.confounding = "no unmeasured confounding beyond what the fixed effects absorb"
-    text.paper_assumes += ["no feedback from outcomes to later doses", "one curve for all levels"]
+    text.paper_assumes.append("one curve for all levels")
 
 
 def _additive_curve(data: DataRecord, text: Wording) -> None:
@@ -292,7 +321,8 @@ def _subset(data: DataRecord, text: Wording) -> None:
 
 def _measure(data: DataRecord, text: Wording) -> None:
     if data.measure is not None:
-        text.summary.append(f"The curve is the {words.mean_outcome(data)}.")
+        start = "The curve is" if data.has_curve else "The estimate concerns"
+        text.summary.append(f"{start} the {words.mean_outcome(data)}.")
 
 
 def _rows_left_out(data: DataRecord, text: Wording) -> None:
@@ -313,7 +343,7 @@ def _rows_left_out(data: DataRecord, text: Wording) -> None:
     lost = sum(x.n_rows for x in data.exclusions if x.missing in adjustable)
     if lost >= _MANY_LOST * (data.n + lost) and not (data.fixed_effects or data.imputation):
         text.summary.append(
-            f"Leaving out {lost / (data.n + lost):.0%} of the rows can bias the curve. "
+            f"Leaving out {lost / (data.n + lost):.0%} of the rows can bias the answer. "
             f"{option('missing', 'adjust')} keeps those that lack only {lacking}."
         )
 

@@ -186,7 +186,8 @@ def _table(outcome: Component[Any], signal: Floats | None = None) -> "pd.DataFra
 def _read(outcome: Component[Any], table: "pd.DataFrame") -> Response:
     n = len(table)
     table = table.reset_index(drop=True)
-    given = select(table, Roles(outcome=outcome, exposure=np.arange(float(n))), roles_of(outcome))
+    roles = Roles(outcome=outcome, exposure=np.arange(float(n)))
+    given = select(table, roles, roles_of(outcome), {})
     try:
         return read_outcome(outcome, given.outcome_columns, np.ones(n, dtype=bool)).response
     except DataError as error:

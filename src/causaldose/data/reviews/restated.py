@@ -1,6 +1,6 @@
 """Covariates that restate the outcome or the dose: copies, recodings, cuts and transformations."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _FEW_VALUES, _VALUES_FOR_A_TURN = 5, 10
 
 
 def review_restated(
-    covariates: Mapping[Column, Values], reading: Reading, exposure: Column, kept: Mask
+    covariates: Mapping[Column, Values], reading: Reading, exposures: Sequence[Column], kept: Mask
 ) -> Iterator[str]:
     """Refuse a copy of the dose or of a part of the outcome, and warn of a function of one."""
     outcome = _parts(reading)
@@ -32,13 +32,14 @@ def review_restated(
             f"covariates by {listing(names)}: one is cut, recoded or computed from the other. "
             "Adjusting for the outcome hides the dose's effect, so remove any such covariate."
         )
-    if names := _restating(covariates, [exposure.values], f"the exposure {exposure}", kept):
-        yield (
-            f"The exposure {exposure} seems to be restated among the covariates by "
-            f"{listing(names)}, which can absorb its effect. Remove any covariate that is cut, "
-            "recoded or computed from the dose. If one decided the dose instead, the data cannot "
-            "tell their effects apart."
-        )
+    for exposure in exposures:
+        if names := _restating(covariates, [exposure.values], f"the exposure {exposure}", kept):
+            yield (
+                f"The exposure {exposure} seems to be restated among the covariates by "
+                f"{listing(names)}, which can absorb its effect. Remove any covariate that is cut, "
+                "recoded or computed from the dose. If one decided the dose instead, the data "
+                "cannot tell their effects apart."
+            )
 
 
 def _parts(reading: Reading) -> list[Floats]:
