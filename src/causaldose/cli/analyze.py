@@ -20,7 +20,7 @@ from causaldose.questions.band import figure
 from causaldose.questions.choices import Choices
 from causaldose.render import canvas, words
 from causaldose.render.export import dumps
-from causaldose.render.result import shown_per
+from causaldose.render.result import shown_as
 
 
 @with_source
@@ -47,8 +47,10 @@ def analyze(
         str | None, flag("PATH|-", "Write a paper's tables, as .md or .tex.", "--table")
     ] = None,
     per: Annotated[float | None, flag("N", "Show a rate or a risk per N, such as 1000.")] = None,
-    xlabel: Annotated[str | None, flag("TEXT", "The figure's label for the dose.")] = None,
-    ylabel: Annotated[str | None, flag("TEXT", "The figure's label for the outcome.")] = None,
+    xlabel: Annotated[
+        str | None, flag("TEXT", "The dose's name and units, for all output.")
+    ] = None,
+    ylabel: Annotated[str | None, flag("TEXT", "The outcome's name and units.")] = None,
     xscale: Annotated[str, flag("NAME", "The dose's axis: linear (default) or log.")] = "linear",
     xlim: Annotated[str | None, flag("X,Y", "The ends of the dose's axis.")] = None,
     ylim: Annotated[str | None, flag("X,Y", "The ends of the outcome's axis.")] = None,
@@ -180,7 +182,7 @@ def analyze(
         fit = source.fit(check)
         analysis = run_analysis(fit, request, fit.seed, Fit(fit))
     analysis = attrs.evolve(analysis, command=repeating_command(context, fit.seed))
-    shown = shown_per(analysis, per)
+    shown = shown_as(analysis, per, xlabel=xlabel, ylabel=ylabel)
     is_latex = outputs.format_of("--table") == "tex"
     makers: dict[str, Maker] = {
         "--json": lambda: dumps(analysis.to_dict()),
@@ -188,7 +190,7 @@ def analyze(
         "--estimates-csv": lambda: spreadsheet.estimates_csv(analysis),
         "--plot": lambda: canvas.render(shown.plot, outputs.format_of("--plot")),
         "--report": lambda: page.page(analysis, style, per),
-        "--methods": lambda: analysis.methods() + "\n",
+        "--methods": lambda: analysis.methods(xlabel=xlabel, ylabel=ylabel) + "\n",
         "--figure": lambda: canvas.image(
             page.paper_figure(shown, style), outputs.format_of("--figure")
         ),

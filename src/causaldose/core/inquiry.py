@@ -123,6 +123,9 @@ class Inquiry:
         The user's, or else the recipe's.
     seed
         The seed from which `rng` and the methods below derive.
+    given
+        The sample before an outcome's own model replaced its values and weights, as that of a
+        time to event does. It is None if the inquiry did not come from a fit.
 
     Examples
     --------
@@ -149,6 +152,7 @@ class Inquiry:
     bootstrap: Component[Bootstrap]
     n_resamples: int
     seed: int
+    given: Sample | None = None
     _conditional: Callable[[Floats, Sequence[slice]], Scores] | None = None
     _revise_conditional: Callable[[Scores], Scores] | None = None  # such as by dropping rows
     _estimands: Callable[[object], Scores] | None = None

@@ -263,6 +263,7 @@ class FitState(State):
         with self.recording(asked.components, asked.objects) as record:
             inquiry = attrs.evolve(
                 asked.inquiry(self.nuisances, self.plan.components, seed),
+                given=self.record.given,
                 conditional=conditional,
                 estimands=lambda estimand: self.pooled(estimand).scores,
             )
