@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from causaldose.api.analysis import Analysis
 from causaldose.api.entry import fit
+from causaldose.api.estimate import estimate
 from causaldose.api.fit import Fit
 from causaldose.api.loading import load_fit, load_result
 from causaldose.builtins.classes.sobolev import oracle_kappa
@@ -24,6 +25,7 @@ from causaldose.errors import (
 from causaldose.questions.band.result import Band
 from causaldose.questions.calibration import Calibration
 from causaldose.questions.diagnostics.result import Diagnostics
+from causaldose.questions.dose_answers import DoseEstimate
 from causaldose.questions.effect_size import EffectSize
 from causaldose.questions.estimate import AverageSlope, Estimate, SubgroupEstimates
 from causaldose.questions.section import SectionResult
@@ -44,6 +46,7 @@ __all__ = [
     "CausalDoseWarning",
     "DataError",
     "Diagnostics",
+    "DoseEstimate",
     "EffectSize",
     "EmptyBandError",
     "Estimate",
@@ -61,6 +64,7 @@ __all__ = [
     "SubgroupEstimates",
     "TestResult",
     "TimeToEvent",
+    "estimate",
     "fit",
     "load_fit",
     "load_result",

@@ -18,6 +18,8 @@ ON_PURPOSE = {
 }
 INSTEAD = {
     "shift": "shift(add=0.5)",
+    "target-dose": "target-dose(change=0.5)",
+    "best-dose": "best-dose('lowest')",
     "time-to-event": "time-to-event(horizon=5, entry='entry')",
     "combine": "combine('sobolev', 'indicator')",
     "kernel": "kernel('spline')",  # its default regression, hal, is checked itself, and is slow
@@ -37,6 +39,7 @@ SLOW = [
     ("test", "supremum"),
     ("band", "inversion"),
     *(("section", name) for name in ("dose-groups", "sensitivity", "calibration")),
+    *(("section", INSTEAD[name]) for name in ("target-dose", "best-dose")),
     ("estimand", "slope"),
     ("estimand", INSTEAD["shift"]),
     ("outcome", INSTEAD["time-to-event"]),

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ParamSpec, TypedDict, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypedDict, TypeVar, Unpack, overload
 
 import attrs
 import numpy as np
@@ -29,6 +29,7 @@ from causaldose.questions.calibration import Calibration
 from causaldose.questions.choices import BandQuestion, Choices, TestQuestion, Tools, check_level
 from causaldose.questions.comparison import comparison_frame, comparisons
 from causaldose.questions.diagnostics.result import Diagnostics, diagnostics_of
+from causaldose.questions.dose_answers import BestDose, DoseEstimate, TargetDose
 from causaldose.questions.dose_groups import Groups, group_doses
 from causaldose.questions.effect_size import EffectSize, ask_effect_size
 from causaldose.questions.estimate import AverageSlope, Estimate, ask_estimate, ask_slope
@@ -353,6 +354,64 @@ class Fit:
         question = BandQuestion.checked(self._state.recipe, choices, level, target, None, reference)
         found = group_doses(self._state, question, groups, self._state.seed_for(rng))
         return found.to_frame(per=per)
+
+    def target_dose(
+        self,
+        *,
+        change: float | None = None,
+        ratio: float | None = None,
+        reference: float | str | None = None,
+        side: Literal["above", "below"] = "above",
+        level: float = 0.95,
+        roughness: Roughness | None = None,
+        method: object = None,
+        function_class: object = None,
+        estimator: object = None,
+        bootstrap: object = None,
+        n_resamples: int | None = None,
+        rng: Seed = None,
+    ) -> DoseEstimate:
+        """The first dose at which the curve reaches an effect: a benchmark dose, or an ED50.
+
+        Parameters
+        ----------
+        change, ratio
+            The effect, as a difference from the curve at the reference, or as a ratio to it. A
+            negative change, or a ratio below 1, asks for a fall.
+        reference
+            A dose, its label or "median". By default the least dose, or the greatest for "below".
+        side
+            Whether to look above or below the reference.
+        level
+            That of the two-sided interval. Risk assessment's one-sided 95% lower limit, the BMDL,
+            is `lower` at 0.9.
+        roughness, method, function_class, estimator, bootstrap, n_resamples, rng
+            As for `band`.
+        """
+        asked = TargetDose(change=change, ratio=ratio, reference=reference, side=side)
+        choices = Choices(method, function_class, estimator, bootstrap, n_resamples, roughness)
+        return asked.answer(self._state, choices, level, self._state.seed_for(rng))
+
+    def best_dose(
+        self,
+        which: Literal["lowest", "highest"],
+        *,
+        level: float = 0.95,
+        roughness: Roughness | None = None,
+        method: object = None,
+        function_class: object = None,
+        estimator: object = None,
+        bootstrap: object = None,
+        n_resamples: int | None = None,
+        rng: Seed = None,
+    ) -> DoseEstimate:
+        """The dose at which the curve is lowest or highest, such as the BMI of least risk.
+
+        With more than 12 doses it is looked for among the central 95% of them. An interval that
+        reaches the edge of those goes on to the last observed dose. The options are as for `band`.
+        """
+        choices = Choices(method, function_class, estimator, bootstrap, n_resamples, roughness)
+        return BestDose(which).answer(self._state, choices, level, self._state.seed_for(rng))
 
     def effect_size(
         self,

@@ -104,6 +104,13 @@ def analyze(
     dose_groups: Annotated[
         str | None, flag("N|X,Y", "How many dose groups (5), or the doses that start them.")
     ] = None,
+    target_dose: Annotated[
+        list[str] | None,
+        flag("OPTIONS", "Add the dose that reaches an effect, as in ratio=0.5,reference=0."),
+    ] = None,
+    best_dose: Annotated[
+        str | None, flag("lowest|highest", "Add the dose at which the curve is so.")
+    ] = None,
     shift: Annotated[
         list[str] | None,
         flag("RULE=X,Y", "Add a shift of every dose: add, multiply, at_most or at_least."),
@@ -144,6 +151,9 @@ def analyze(
         show=show,
     )
     bound = None if roughness is None else flags.number_or_word(roughness)
+    added = [flags.target_dose(text) for text in target_dose or ()]
+    if best_dose is not None:
+        added.append(f"best-dose({best_dose!r})")
     options = AnalysisOptions(
         null=flags.checked_null(null),
         by=by,
@@ -157,7 +167,7 @@ def analyze(
         additive=additive,
         regression=regression,
         estimands=[*map(flags.shift, shift or ()), *flags.components(estimands or ())],
-        sections=flags.components(sections or ()),
+        sections=[*added, *flags.components(sections or ())],
         by_dose=by_dose,
         dose_groups=_groups(dose_groups),
         sensitivity=sensitivity,

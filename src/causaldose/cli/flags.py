@@ -113,3 +113,15 @@ def shift(text: str) -> str:
     value = ", ".join(repr(label) if x is None else f"{x:.15g}" for label, x in pairs)
     value = f"[{value}]" if len(numbers) > 1 else value
     return f"causaldose:shift({rule}={value})"
+
+
+def target_dose(text: str) -> str:
+    """The section that --target-dose stands for."""
+    pairs = [item.partition("=") for item in items("--target-dose", [text])]
+    if not all(name.strip().isidentifier() and value for name, _, value in pairs):
+        raise OptionError(
+            "--target-dose takes change or ratio, and any reference and side, as in "
+            f"'ratio=0.5,reference=0'. Got {text!r}."
+        )
+    spelled = (f"{name.strip()}={number_or_word(value.strip())!r}" for name, _, value in pairs)
+    return f"target-dose({', '.join(spelled)})"

@@ -2,6 +2,7 @@
 
 from causaldose.core.hooks import Factories, hookimpl
 from causaldose.questions.calibration import CalibrationSection
+from causaldose.questions.dose_answers import BestDose, TargetDose
 from causaldose.questions.dose_groups import DoseGroupsSection
 from causaldose.questions.sensitivity.refits import SensitivitySection
 
@@ -10,6 +11,8 @@ from causaldose.questions.sensitivity.refits import SensitivitySection
 def causaldose_sections() -> Factories:
     return {
         "dose-groups": DoseGroupsSection,
+        "target-dose": TargetDose,
+        "best-dose": BestDose,
         "sensitivity": SensitivitySection,
         "calibration": CalibrationSection,
     }

@@ -147,10 +147,11 @@ def smoothness(band: Band) -> str:
 
 def measure(band: Band, data: DataRecord) -> str:
     """What a band measures, with the names in `data`."""
+    if band.target in OF_RISKS:
+        noun = "odds" if band.target == "odds-ratio" else "cumulative hazard"
+        return f"{noun} of {data.outcome}"
     mean = words.mean_outcome(data)
-    of_mean = {"slope": "slope", "odds-ratio": "marginal odds"}
-    of_mean["hazard-ratio"] = "marginal cumulative hazard"
-    return f"{of_mean[band.target]} of the {mean}" if band.target in of_mean else mean
+    return f"slope of the {mean}" if band.target == "slope" else mean
 
 
 def origin(band: Band, data: DataRecord) -> str:
@@ -163,6 +164,9 @@ def origin(band: Band, data: DataRecord) -> str:
 def target_phrase(band: Band, data: DataRecord | None = None) -> str:
     """What a band bounds, with the names in `data` if that is given."""
     data = data or band.provenance.data
+    if band.target in OF_RISKS and band.reference is not None:
+        against = words.quoted_dose(data, band.reference)
+        return f"{comparison_name(band.target, data)} of {data.outcome}, against dose {against}"
     relation = "as a ratio to" if is_ratio(band) else "less"
     base = origin(band, data)
     return f"{measure(band, data)}, {relation} {base}" if base else measure(band, data)
