@@ -2,7 +2,7 @@
 
 import bisect
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import attrs
@@ -78,6 +78,45 @@ def coded(sample: Sample, learner: Component[Any]) -> tuple[Sample, float, float
     return binary, low, high - low
 
 
+@attrs.frozen(eq=False)
+class Predictor:
+    """For each repeat, its models and their splits; and the way back from `coded`."""
+
+    repeats: Iterable[tuple[list[Fitted], Sequence[Split]]]
+    low: float
+    span: float
+
+    @classmethod
+    def of(
+        cls,
+        learner: Component[Any],
+        splits: Sequence[Sequence[Split]],
+        sample: Sample,
+        streams: Sequence[np.random.Generator],
+        run: Runner,
+    ) -> "Predictor":
+        """Regress `sample.outcome`, which may hold NaN. A repeat is fitted when it is reached."""
+        seen = ~np.isnan(sample.outcome)
+        known = sample if seen.all() else sample.take(np.flatnonzero(seen))
+        known, low, span = coded(known, learner)
+        pairs = zip(splits, streams, strict=True)
+        return cls(((_fit_seen(learner, known, seen, x, r, run), x) for x, r in pairs), low, span)
+
+    def predict(
+        self, sample: Sample, grid: DoseGrid | None, run: Runner
+    ) -> tuple[Floats, tuple[LibraryScore, ...]]:
+        """The mean at the columns of `sample`, on the grid or else at each row's dose."""
+        total = np.zeros(len(sample) if grid is None else (len(sample), len(grid.doses)))
+        libraries, count = [], 0
+        for models, splits in self.repeats:
+            libraries += [model.library for model in models]
+            _add_predictions(total, models, splits, sample, grid, run)
+            count += 1
+        total *= self.span / count
+        total += self.low
+        return total, average_scores(libraries, self.span**2)
+
+
 def predict(
     learner: Component[Any],
     splits: Sequence[Sequence[Split]],
@@ -87,20 +126,10 @@ def predict(
     run: Runner,
 ) -> tuple[Floats, tuple[LibraryScore, ...]]:
     """The mean of `sample.outcome`, which may hold NaN, on the grid or else at each row's dose."""
-    seen = ~np.isnan(sample.outcome)
-    known = sample if seen.all() else sample.take(np.flatnonzero(seen))
     if not (np.ptp(sample.dose) or np.ptp(sample.covariates, axis=0).any()):
+        known = sample.take(np.flatnonzero(~np.isnan(sample.outcome)))
         return np.full(len(sample), mean(known.outcome, known.weights)), ()
-    known, low, span = coded(known, learner)
-    total = np.zeros(len(sample) if grid is None else (len(sample), len(grid.doses)))
-    libraries = []
-    for own, rng in zip(splits, streams, strict=True):
-        models = _fit_seen(learner, known, seen, own, rng, run)
-        libraries += [model.library for model in models]
-        _add_predictions(total, models, own, sample, grid, run)
-    total *= span / len(splits)
-    total += low
-    return total, average_scores(libraries, span**2)
+    return Predictor.of(learner, splits, sample, streams, run).predict(sample, grid, run)
 
 
 def density_ratio(

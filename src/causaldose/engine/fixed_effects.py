@@ -99,7 +99,8 @@ class FixedEffectsStore(CurveStore):
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise UnsupportedDesign("fixed effects")
 
-    regression = dose_density = predict = on = _refuse  # their learners would not know the levels
+    # Their learners would not know the levels.
+    regression = predictor = dose_density = predict = on = _refuse
 
     def _without_levels(self, sample: Sample) -> CurveStore:
         return CurveStore(given=sample, plan=self.plan, seed=self.seed, run=self.run)

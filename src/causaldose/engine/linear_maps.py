@@ -15,6 +15,7 @@ Hirshberg and Wager (2021), "Augmented minimax linear estimation", for fitting t
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 
 import attrs
 import numpy as np
@@ -28,6 +29,8 @@ from causaldose.numerics.doses import choose_doses
 
 Function = Callable[[Floats], Floats]
 LinearMap = Callable[[Function], Floats]
+ColumnFunction = Callable[[Floats, Floats], Floats]  # of the dose and the covariates
+ColumnMap = Callable[[ColumnFunction], Floats]
 
 # Each term's ridge, in rows. Its inverse is the prior variance of that term's coefficient in Q's
 # error, as a share of the noise. Smaller ones widened intervals and removed no more bias; at three
@@ -44,6 +47,11 @@ _MASS_POINT = 0.05  # the share of the rows from which a dose gets terms of its 
 _EXTREME = 5.0
 _LARGE = 10.0  # some weight must pass this too, which one arm of a trial with several does not
 _CUTS = 11  # the deciles of the dose, and its ends
+_NOT_LINEAR = (
+    "The map is not linear in the regression, row by row. It may only add and subtract values of "
+    "q, each times numbers that do not depend on q. For a ratio or another function of means, "
+    "debias each mean and combine their influence values."
+)
 
 
 @attrs.frozen(eq=False)
@@ -65,11 +73,7 @@ class CheckedMap:
         whole = checked(lambda dose: first * wave(dose) + second)
         parts = first[:, None] * checked(wave) + second[:, None] * checked(np.ones_like)
         if np.abs(whole - parts).max() > 1e-6 * np.abs(parts).max():
-            raise OptionError(
-                "The map is not linear in the regression, row by row. It may only add and subtract "
-                "values of q, each times numbers that do not depend on q. For a ratio or another "
-                "function of means, debias each mean and combine their influence values."
-            )
+            raise OptionError(_NOT_LINEAR)
         return checked
 
     def __call__(self, function: Function) -> Floats:
@@ -90,25 +94,99 @@ class CheckedMap:
                 )
             return function(dose.T).T
 
-        found = np.asarray(self._map(q), dtype=float)
-        if found.ndim not in (1, 2) or len(found) != n or not np.isfinite(found).all():
-            raise OptionError(f"The map must return finite values of shape ({n},) or ({n}, K).")
-        return found.reshape(n, -1)
+        return _as_table(self._map(q), n)
+
+
+def _as_table(mapped: Floats, n: int) -> Floats:
+    found = np.asarray(mapped, dtype=float)
+    if found.ndim not in (1, 2) or len(found) != n or not np.isfinite(found).all():
+        raise OptionError(f"The map must return finite values of shape ({n},) or ({n}, K).")
+    return found.reshape(n, -1)
+
+
+@attrs.frozen(eq=False)
+class _Part:
+    """A summand of m(b) for the basis's `columns`: `values`, (m, p), times `multiples`, (n, K)."""
+
+    columns: slice
+    values: Callable[[slice], Floats]
+    multiples: Callable[[], Floats]
+
+
+@attrs.frozen(eq=False)
+class _Basis:
+    """The functions b that the weights balance: their values at some rows' own data, and m(b)."""
+
+    ridges: Floats
+    own: Callable[[slice], Floats]
+    parts: list[_Part]
+
+    def in_chunks(self, n: int) -> Iterator[tuple[slice, Floats]]:
+        return ((rows, self.own(rows)) for rows in chunks(n, len(self.ridges)))
 
 
 def debiased(
     linear_map: LinearMap, sample: Sample, regression: Function, expected: Floats, deviation: Floats
 ) -> Quantities:
     """Estimate mean m(Q), given each row's expected dose and its standard deviation."""
-    apply, weights, n = CheckedMap.of(linear_map, sample), sample.weights, len(sample)
-    terms = _terms(sample, expected, deviation)
-    ridges = np.concatenate([term.ridge for term in terms])
-    residual = sample.outcome - regression(sample.dose)
+    apply = CheckedMap.of(linear_map, sample)
+    basis = _dose_basis(_terms(sample, expected, deviation), apply, sample.dose)
+    plug_in = apply(lambda dose: regression(dose.T).T)
+    found, imbalance = _solve(basis, sample, regression(sample.dose), plug_in)
+    _review_overlap(found, imbalance, apply, sample)
+    return found
+
+
+def debiased_at_columns(
+    linear_map: ColumnMap, sample: Sample, q: ColumnFunction, basis: ColumnFunction, ridge: Floats
+) -> Quantities:
+    """Estimate mean m(Q) for a map that changes covariates too, on the caller's basis.
+
+    The map is a sum of multiples of q at some points. Once these are known, the basis can be
+    evaluated a chunk of rows at a time.
+    """
+    n, points, ridges = len(sample), [], np.asarray(ridge, dtype=float)
+    first, second = np.random.default_rng(0).normal(size=(2, n))
+
+    def probe(dose: Floats, covariates: Floats) -> Floats:
+        points.append((np.array(dose, dtype=float), np.array(covariates, dtype=float)))
+        return np.asarray(first * len(points) + second)
+
+    def multiples(point: int) -> Floats:
+        calls = count()
+        return _as_table(linear_map(lambda *_: np.full(n, float(next(calls) == point))), n)
+
+    def values(dose: Floats, covariates: Floats, rows: slice) -> Floats:
+        found = np.asarray(basis(dose[rows], covariates[rows]), dtype=float)
+        fits = found.shape == (len(dose[rows]), *ridges.shape) and found.ndim == 2
+        if not (fits and np.isfinite(found).all() and (ridges > 0).all()):
+            raise OptionError("basis must give finite values, (m, p), and ridge p positive ones.")
+        return found
+
+    whole = _as_table(linear_map(probe), n)
+    summed = sum(multiples(k) * (first * (k + 1) + second)[:, None] for k in range(len(points)))
+    if np.abs(whole - summed).max() > 1e-6 * np.abs(summed).max():
+        raise OptionError(_NOT_LINEAR)
+    plug_in = _as_table(linear_map(q), n)
+    parts = [
+        _Part(slice(None), partial(values, *point), partial(multiples, k))
+        for k, point in enumerate(points)
+    ]
+    functions = _Basis(ridges, partial(values, sample.dose, sample.covariates), parts)
+    return _solve(functions, sample, q(sample.dose, sample.covariates), plug_in)[0]
+
+
+def _solve(basis: _Basis, sample: Sample, q: Floats, plug_in: Floats) -> tuple[Quantities, Floats]:
+    """The answer and the size of what is left unbalanced, from each row's Q and m(Q)."""
+    weights, n, ridges, residual = sample.weights, len(sample), basis.ridges, sample.outcome - q
     unit = np.mean(weights**2 / sample.precision) * ridges  # uneven weights leave less per row
-    target = np.concatenate([(x.factors.T * weights) @ apply(x.function) for x in terms])
-    factors, offsets = _to_typical_weight(terms, unit, apply, sample)
+    target = np.zeros((len(ridges), plug_in.shape[1]))
+    for part in basis.parts:
+        weighted = weights[:, None] * part.multiples()
+        target[part.columns] += sum(part.values(x).T @ weighted[x] for x in chunks(n, len(ridges)))
+    factors, offsets = _to_typical_weight(basis, unit, sample)
     gram, moment = np.zeros((len(ridges), len(ridges))), np.zeros(len(ridges))
-    for rows, values in _in_chunks(terms, sample.dose):
+    for rows, values in basis.in_chunks(n):
         weighted = values.T * weights[rows]
         gram += (weighted * factors[rows]) @ values
         moment += weighted @ (factors * residual)[rows]
@@ -122,13 +200,12 @@ def debiased(
     ridge = _likeliest_ridge(sizes, moment, float(total), n)
     of_weights = target / (sizes + 1)[:, None]
     coefficients = vectors @ np.column_stack([moment / (sizes + ridge), of_weights])
-    fitted = np.concatenate([values @ coefficients for _, values in _in_chunks(terms, sample.dose)])
+    fitted = np.concatenate([values @ coefficients for _, values in basis.in_chunks(n)])
     residual, alpha = residual - fitted[:, 0], offsets + factors[:, None] * fitted[:, 1:]
 
-    plug_in = apply(lambda dose: regression(dose.T).T)
-    ends = np.cumsum([x.factors.shape[1] for x in terms])[:-1]
-    for term, own in zip(terms, np.split(coefficients[:, 0], ends), strict=True):
-        plug_in = plug_in + apply(term.function) * (term.factors @ own)[:, None]
+    for part in basis.parts:
+        own = [part.values(x) @ coefficients[part.columns, 0] for x in chunks(n, len(ridges))]
+        plug_in = plug_in + part.multiples() * np.concatenate(own)[:, None]
     noise = residual / np.sqrt(1 - np.sum(sizes / (sizes + ridge)) / n)
     imbalance = np.linalg.norm(of_weights, axis=0) / n * np.sqrt(np.mean((weights * noise) ** 2))
     found = Quantities(
@@ -139,30 +216,27 @@ def debiased(
         weights=alpha,
         residuals=noise,
     )
-    _review_overlap(found, imbalance, apply, sample)
-    return found
+    return found, imbalance
 
 
-def _to_typical_weight(
-    terms: list["_Term"], ridge: Floats, apply: CheckedMap, sample: Sample
-) -> tuple[Floats, Floats]:
+def _to_typical_weight(basis: _Basis, ridge: Floats, sample: Sample) -> tuple[Floats, Floats]:
     """A factor and an offset that make each row's alpha what it would be at the typical weight.
 
     A row's own sampling weight moves its alpha, through the Gram matrix and the mean of m(b). If
     weights depend on the outcome, alpha would then see the outcome, and bias the estimate.
     """
-    weights, ends = sample.weights, np.cumsum([len(term.ridge) for term in terms])[:-1]
+    weights, n, parts = sample.weights, len(sample), basis.parts
     if np.ptp(weights) == 0:
-        return np.ones(len(sample)), np.zeros((len(sample), 1))
-    gram = sum((x.T * weights[rows]) @ x for rows, x in _in_chunks(terms, sample.dose))
+        return np.ones(n), np.zeros((n, 1))
+    gram = sum((x.T * weights[rows]) @ x for rows, x in basis.in_chunks(n))
     inverse = np.linalg.inv(gram + np.diag(ridge))
-    leverage, shares = np.empty(len(sample)), np.empty((len(terms), len(sample)))
-    for rows, values in _in_chunks(terms, sample.dose):
+    leverage, shares = np.empty(n), np.empty((len(parts), n))
+    for rows, values in basis.in_chunks(n):
         solved = values @ inverse
         leverage[rows] = weights[rows] * np.vecdot(solved, values)
-        for k, part in enumerate(np.split(solved, ends, axis=1)):
-            shares[k, rows] = np.vecdot(part, terms[k].factors[rows])
-    own = sum(apply(x.function) * share[:, None] for x, share in zip(terms, shares, strict=True))
+        for k, part in enumerate(parts):
+            shares[k, rows] = np.vecdot(solved[:, part.columns], part.values(rows))
+    own = sum(x.multiples() * share[:, None] for x, share in zip(parts, shares, strict=True))
     factors = leverage_factors(leverage, weights)
     return factors, (factors * (mean(weights, weights) - weights))[:, None] * own
 
@@ -267,10 +341,10 @@ def _terms(sample: Sample, expected: Floats, deviation: Floats) -> list[_Term]:
         return function((own - expected) / deviation)
 
     terms = [term(np.ones_like, (one, 1e-3), (summary, _WEAK), (lines, _MILD), (curves, _STRONG))]
-    count = int(np.clip(1.5 * n ** (1 / 3), 6, 40))
+    most = int(np.clip(1.5 * n ** (1 / 3), 6, 40))
     values, counts = np.unique(dose, return_counts=True)
-    fine = _WEAK if len(values) <= count else _STRONG
-    terms += [term(hat, (one, fine)) for hat in _hats(choose_doses(dose, count))]
+    fine = _WEAK if len(values) <= most else _STRONG
+    terms += [term(hat, (one, fine)) for hat in _hats(choose_doses(dose, most))]
     terms += [term(hat, (one, _WEAK), (summary, _MILD)) for hat in _hats(_knots(dose, 5))]
     terms += [
         term(partial(of_residual, hat), (one, _WEAK), (summary, _MILD))
@@ -279,22 +353,30 @@ def _terms(sample: Sample, expected: Floats, deviation: Floats) -> list[_Term]:
     middle, size = mean(dose, weights), spread(dose, weights)
     terms.append(term(lambda x: (x - middle) / size, (one, 1e-3), (summary, _WEAK)))
     terms.append(term(lambda x: np.arcsinh((x - middle) / size), (chosen, _STRONG)))
-    if len(values) > count:
+    if len(values) > most:
         for value in values[counts >= max(_MASS_POINT * n, 20)]:
             at = partial(_is_at, value, 1e-9 * float(np.ptp(dose)))
             terms.append(term(at, (one, _WEAK), (summary, _MILD), (chosen, _STRONG)))
     return terms
 
 
-def _in_chunks(terms: list[_Term], dose: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Each chunk of rows, with every function's value at their own doses."""
-    own = [(term.function(dose)[:, None], term.factors) for term in terms]
-    for rows in chunks(len(dose), sum(len(term.ridge) for term in terms)):
-        yield rows, np.hstack([values[rows] * factors[rows] for values, factors in own])
+def _dose_basis(terms: list[_Term], apply: CheckedMap, dose: Floats) -> _Basis:
+    """The terms side by side. A map of the dose alone leaves their factors as they are."""
+    own, parts, end = [(term.function(dose)[:, None], term.factors) for term in terms], [], 0
+    for term in terms:
+        start, end = end, end + len(term.ridge)
+        parts.append(
+            _Part(slice(start, end), term.factors.__getitem__, partial(apply, term.function))
+        )
+    return _Basis(
+        np.concatenate([term.ridge for term in terms]),
+        lambda rows: np.hstack([values[rows] * factors[rows] for values, factors in own]),
+        parts,
+    )
 
 
-def _knots(values: Floats, count: int) -> Floats:
-    return choose_doses(np.unique(values.round(12)), count)
+def _knots(values: Floats, most: int) -> Floats:
+    return choose_doses(np.unique(values.round(12)), most)
 
 
 def _hats(knots: Floats) -> list[Function]:

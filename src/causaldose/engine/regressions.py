@@ -19,7 +19,7 @@ from causaldose.core.registry import resolve
 from causaldose.core.sample import Family, Sample
 from causaldose.data.outcome import OutcomeColumn
 from causaldose.engine import crossfit, linear_maps
-from causaldose.engine.linear_maps import LinearMap
+from causaldose.engine.linear_maps import ColumnFunction, ColumnMap, LinearMap
 from causaldose.engine.partialling import Partialled, between_rows
 from causaldose.errors import OptionError, warn
 from causaldose.numerics.arrays import Floats, frozen_floats
@@ -98,6 +98,14 @@ class Regressions:
         """Q(dose, W) for each row, given one dose a row, shape (n,), or K of them, shape (n, K)."""
         return self._store.regression(dose)
 
+    def predictor(self) -> ColumnFunction:
+        """Q as a function q(dose, covariates), which predicts each row at changed columns.
+
+        It takes the shapes of `sample.dose` and `sample.covariates`, with the rows in their order
+        and each column within its observed range, and returns shape (n,).
+        """
+        return self._store.predictor()
+
     def dose_density(self) -> Floats:
         """The dose's conditional distribution, as each row's chance of each grid dose, (n, G)."""
         return self._store.dose_density()
@@ -151,7 +159,13 @@ class Regressions:
             warn(note)
         return predictions
 
-    def debiased(self, linear_map: LinearMap, **fields: Any) -> Quantities:
+    def debiased(
+        self,
+        linear_map: LinearMap | ColumnMap,
+        *,
+        basis: tuple[ColumnFunction, Floats] | None = None,
+        **fields: Any,
+    ) -> Quantities:
         """Estimate the mean of a linear map of the regression, and find its weights.
 
         Parameters
@@ -161,10 +175,19 @@ class Regressions:
             or (n, K) for K numbers. An example is `lambda q: q(dose + 1) - q(dose)`. It is called
             with many other functions than the regression, and may ask only for observed doses and
             those between them.
+        basis
+            For a map that changes covariates too, whose q is then used as `predictor()` is. It is
+            a pair: a function b(dose, covariates) of any m rows, shape (m, p), whose columns the
+            weights balance; and each column's ridge, in rows, shape (p,). Overlap is then yours
+            to judge, from the answer's `weights` and `allowance`.
         **fields
             Passed to `Quantities`, such as `description`.
         """
-        return attrs.evolve(self._store.debiased(linear_map), **fields)
+        if basis is None:
+            return attrs.evolve(self._store.debiased(cast(LinearMap, linear_map)), **fields)
+        of_columns, q = cast(ColumnMap, linear_map), self.predictor()
+        found = linear_maps.debiased_at_columns(of_columns, self.sample, q, *basis)
+        return attrs.evolve(found, **fields)
 
     def partialled(self) -> Partialled:
         """The outcome and the dose, less what the covariates and any fixed effects predict."""
@@ -258,6 +281,22 @@ class Store:
     def regression(self, dose: Floats) -> Floats:
         cells = DoseGrid.through(self.grid.doses, np.asarray(dose, dtype=float).T)
         return cells.at_own_dose(self.model().regression).T
+
+    def predictor(self) -> ColumnFunction:
+        if self.plan.additive:
+            raise OptionError(
+                "The additive curve models the effect of the dose alone, so it cannot predict at "
+                "changed covariates. Use the fit that it came from."
+            )
+        fitted, given = self._outcome_models(), self.given
+
+        def q(dose: Floats, covariates: Floats) -> Floats:
+            changed = attrs.evolve(given, dose=dose, covariates=covariates)
+            _check_within(changed.dose, given.dose, "doses")
+            _check_within(changed.covariates, given.covariates, "covariates")
+            return fitted.predict(changed, None, self.run)[0]
+
+        return q
 
     def dose_density(self) -> Floats:
         ratio = self.ratios().on_grid
@@ -376,6 +415,17 @@ class Store:
         return attrs.evolve(sample, outcome=outcome, observed=None, mean_range=sample.bounds)
 
     @kept
+    def _outcome_models(self) -> crossfit.Predictor:
+        """The regression of the outcomes that were seen, or of what their own model made them."""
+        plain = self.as_given or self.plan.outcome is None
+        sample, splits = self.given if plain else self.modelled_sample(), self.splits.outcome
+        outcome = np.where(sample.seen, sample.outcome, np.nan)
+        shown = attrs.evolve(sample, outcome=outcome, observed=None)
+        streams = [stream(self.seed, "outcome", k) for k in range(len(splits))]
+        lazy = crossfit.Predictor.of(self.plan.outcome_learner, splits, shown, streams, self.run)
+        return attrs.evolve(lazy, repeats=list(lazy.repeats))
+
+    @kept
     def _seen_rows(self) -> "Store":
         """The store of the rows with an outcome, weighted to stand for all."""
         weights = self.given.weights * self._outcome.value.case_weights(self._for_outcome())
@@ -391,6 +441,16 @@ class Store:
         expected = chances @ doses
         deviation = np.sqrt(np.maximum(chances @ doses**2 - expected**2, 0))
         return expected + self.given.dose.mean(), deviation
+
+
+def _check_within(changed: Floats, own: Floats, what: str) -> None:
+    low, high = own.min(axis=0), own.max(axis=0)
+    slack = 1e-9 * (high - low)
+    if changed.shape != own.shape or not np.all(abs(changed - changed.clip(low, high)) <= slack):
+        raise OptionError(
+            f"q takes {what} of shape {own.shape}, each within its column's observed range, as "
+            "the data say nothing beyond it. Clip them to that range."
+        )
 
 
 def _checked_model(outcome: Component[Any], found: object, shape: tuple[int, int]) -> Modelled:
