@@ -72,13 +72,7 @@ def gaps_in(band: Band) -> list[str]:
 def excerpt(band: Band) -> TextTable:
     """A few of the band's rows, spread over the doses."""
     band = doses.at_round_doses(band)
-    rows = np.argsort(band.dose, kind="stable")
-    if not (terms.has_few_doses(band) or band.round_doses):
-        # Halfway between even steps and quantiles, so that a long tail does not take every row.
-        position = doses.Doses.of(band).share_below(band.dose[rows])
-        position += np.linspace(0, 1, len(rows))
-        wanted = np.linspace(position[0], position[-1], _SHOWN_DOSES)
-        rows = rows[np.unique(np.searchsorted(position, wanted))]
+    rows = shown_rows(band)
     unit = terms.usual_width(band)
 
     def cells(line: np.ndarray) -> list[str]:
@@ -92,6 +86,18 @@ def excerpt(band: Band) -> TextTable:
         header.append("pointwise")
         columns.append([f"{low} to {high}" for low, high in ends])
     return TextTable(header, list(zip(*columns, strict=True)), labels=1 if data.dose_levels else 0)
+
+
+def shown_rows(band: Band) -> np.ndarray:
+    """The rows that a table shows, of a band that is at its round doses."""
+    rows = np.argsort(band.dose, kind="stable")
+    if not (terms.has_few_doses(band) or band.round_doses):
+        # Halfway between even steps and quantiles, so that a long tail does not take every row.
+        position = doses.Doses.of(band).share_below(band.dose[rows])
+        position += np.linspace(0, 1, len(rows))
+        wanted = np.linspace(position[0], position[-1], _SHOWN_DOSES)
+        rows = rows[np.unique(np.searchsorted(position, wanted))]
+    return rows
 
 
 def statements(band: Band) -> list[str]:
@@ -249,14 +255,14 @@ def _extrapolation(band: Band) -> list[str]:
         return []
     order, data = np.argsort(band.dose), band.provenance.data
     dose = band.dose[order]
-    stretches = [
+    spans = [
         words.level_span(data.dose_levels, dose[start], dose[stop - 1])
         for start, stop in doses.runs(band.extrapolation[order] > doses.OUT_OF_REACH)
     ]
-    if not stretches:
+    if not spans:
         return []
     return [
-        f"Where {data.exposure} is {' or '.join(stretches)}, the curve is extrapolation: over "
+        f"Where {data.exposure} is {' or '.join(spans)}, the curve is extrapolation: over "
         f"{words.percent(doses.OUT_OF_REACH)} of people can hardly get such a dose."
     ]
 
@@ -298,7 +304,7 @@ def _signs(band: Band) -> str:
     """Where a band for the slope lies wholly above 0, and wholly below."""
     sides = {"rises": band.lower > 0, "falls": band.upper < 0}
     told = [
-        f"{verb} where {band.provenance.data.exposure} is {_stretches(band, marked, outward=False)}"
+        f"{verb} where {band.provenance.data.exposure} is {stretches(band, marked, outward=False)}"
         for verb, marked in sides.items()
         if marked.any()
     ]
@@ -340,13 +346,13 @@ def _peak_and_trough(band: Band) -> str:
         "peak": band.upper >= band.lower[usual].max(initial=-np.inf),
         "trough": band.lower <= band.upper[usual].min(initial=np.inf),
     }
-    whole = _stretches(band, usual, outward=True)
-    places = {name: _stretches(band, rows & usual, outward=True) for name, rows in possible.items()}
+    whole = stretches(band, usual, outward=True)
+    places = {name: stretches(band, rows & usual, outward=True) for name, rows in possible.items()}
     told = [f"its {name} can only be at {x}" for name, x in places.items() if x != whole]
     return f"{among}, {', and '.join(told)}." if told else ""
 
 
-def _stretches(band: Band, marked: np.ndarray, *, outward: bool) -> str:
+def stretches(band: Band, marked: np.ndarray, *, outward: bool = False) -> str:
     """The marked doses. On a grid, an `outward` stretch reaches the next dose on each side."""
     order, named = np.argsort(band.dose, kind="stable"), _dose_names(band)
     marked = marked[order]
