@@ -3,15 +3,15 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from causaldose.core.inquiry import TargetName
 from causaldose.core.interfaces import Plan
 from causaldose.core.provenance import Provenance
 from causaldose.core.sample import Bools, DataRecord, Sample
+from causaldose.core.targets import COMPARISONS, RATIOS, TargetName
 from causaldose.errors import OptionError
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.numerics.doses import quantile_bins
@@ -19,9 +19,10 @@ from causaldose.numerics.rounding import snapped
 from causaldose.numerics.sobolev import FEW_LEVELS
 from causaldose.numerics.survival import aalen_johansen
 from causaldose.options import check_count, check_number
+from causaldose.questions.band import terms
 from causaldose.questions.band.doses import roundest
-from causaldose.questions.band.result import ask_band
-from causaldose.questions.choices import BandQuestion, check_ability, dose_named
+from causaldose.questions.choices import BandQuestion, dose_named
+from causaldose.questions.group_means import GroupMeans
 from causaldose.questions.section import Addition, AnalysisContext, Asked, BuiltInSection, Part
 from causaldose.questions.state import FitState
 from causaldose.questions.test import TestResult
@@ -38,33 +39,40 @@ Groups = int | Sequence[float | str] | None
 _GROUPS, _MOST_GROUPS = 5, 20
 _LEEWAY = 0.3  # of a group's rows, by which a cut may move to be round
 _SMALLEST = 0.4  # of the groups' even size
-_POINTS = 20  # of a group's doses, at which its mean of the curve is taken
+_LINES = "estimate", "lower", "upper"
+_TREND = "the slope of the groups' adjusted values on their median doses"
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class DoseGroups(Part):
-    """The table of dose groups. With `is_corrected`, the crude means are not plain means."""
+    """The table of dose groups. With `is_corrected`, the crude means are not plain means.
+
+    `reference` is the name of the group that the others are compared with. The `target` is None in
+    the files of releases up to 0.3.0, whose limits are the band's, averaged over each group.
+    """
 
     columns: dict[str, tuple[Any, ...]] = attrs.field(repr=False)
     level: float
     is_corrected: bool
+    target: TargetName | None = None
+    reference: str | None = None
+    trend_pvalue: float | None = None
     provenance: Provenance = attrs.field(repr=False)
 
     def to_frame(self, *, per: float | None = None) -> "pd.DataFrame":
         """One row a group, with notes below it. It can also be set as a paper's table."""
         from causaldose.render.noted_frame import PaperFrame
 
-        plain = super().to_frame(per=per).astype({"crude": float})
-        frame = PaperFrame(plain)
-        frame.attrs = plain.attrs | {"notes": [_block(self).parts[0], *self._warnings_in_brief()]}
-        frame.set_source(self, per)
-        return frame
+        plain = super().to_frame(per=per).astype({"crude": float, "estimate": float})
+        if self.trend_pvalue is not None:
+            plain.attrs["trend_pvalue"] = self.trend_pvalue
+        return PaperFrame.of(self, plain, per, [_meaning(self), *self._warnings_in_brief()])
 
     def _rows(self) -> export.Rows:
         return export.from_columns(self.columns)
 
     def _blocks(self) -> list[Block]:
-        return context.around(self.provenance, _block(self), details={"band": {}})
+        return context.around(self.provenance, _block(self), details={"band": {}, "": {}})
 
     def _tables(self) -> list[Captioned]:
         note = " ".join([design.footnote(self.provenance.data), *self._warnings_in_brief()])
@@ -74,20 +82,24 @@ class DoseGroups(Part):
         return [f"Warning: {words.first_sentence(text)[0]}" for text in self.provenance.warnings]
 
     def _scaled(self, per: float) -> dict[str, Any]:
+        lines = () if self.target in RATIOS else _LINES
         means = {
-            name: tuple(None if x is None else per * x for x in self.columns[name])
-            for name in ("crude", "estimate", "lower", "upper")
+            name: tuple(None if x is None else per * x for x in column)
+            for name, column in self.columns.items()
+            if name in ("crude", "adjusted", *lines)
         }
         return {"columns": self.columns | means}
 
     def _addition(self, test: TestResult) -> Addition:
         said = "The estimate for a group of doses is the curve's mean over the doses in it."
+        if self.trend_pvalue is not None:
+            said += f" We tested for trend by {_TREND}."
         return Addition(_block(self), "findings", (said,), in_tables=True)
 
 
 @attrs.frozen
 class DoseGroupsSection(BuiltInSection):
-    """The table of `Fit.by_dose`, by the analysis's own band.
+    """The table of `Fit.by_dose`, with the analysis's target and reference if it has one.
 
     Parameters
     ----------
@@ -97,51 +109,59 @@ class DoseGroupsSection(BuiltInSection):
 
     groups: Groups = None
 
-    def check_options(self, asked: Asked) -> None:
-        """Refuse a band that cannot bound the curve itself."""
-        check_ability(asked.band.asked.method, "target", get_args(TargetName), "curve", "curve")
+    methods_departure = "the dose groups' limits for rare and skewed outcomes"
 
     def check_data(self, asked: Asked, plan: Plan, sample: Sample, data: DataRecord) -> None:
         """Refuse cuts that leave a group empty."""
         group_starts(sample.dose, self.groups, data)
 
-    def section(self, fit: object, context: AnalysisContext) -> DoseGroups | None:
-        """Without a band there is no table, and the analysis has warned of that."""
-        if context.band is None:
-            return None
+    def section(self, fit: object, context: AnalysisContext) -> DoseGroups:
+        """Make the table, by the band's estimator."""
         return group_doses(context.state, context.asked.band, self.groups, context.seed)
 
 
 def group_doses(fit: FitState, asked: BandQuestion, groups: Groups, seed: int) -> DoseGroups:
-    """Group the rows, and average the band of the curve over each group's own doses."""
+    """Group the rows, and estimate the curve's mean over each group's own doses."""
     given, data = fit.record.given, fit.provenance.data
     starts = group_starts(given.dose, groups, data)
-    index = np.searchsorted(starts, given.dose, "right") - 1
-    members = [index == k for k in range(len(starts))]
-    points = [_points(given.dose[rows], given.weights[rows]) for rows in members]
-    doses = np.concatenate([at for at, _ in points])
-    whole = attrs.evolve(asked, target="curve", reference=None, at=doses, span=1.0)
-    band = ask_band(fit, whole, seed)
-
+    names, members = zip(*group_members(given.dose, starts, data).items(), strict=True)
     counts = {"n": np.ones(len(given), dtype=int), **_events(given, data)}
     columns: dict[str, Iterable[Any]] = {
-        "group": _names(starts, given.dose, data),
+        "group": names,
         "low": [float(given.dose[rows].min()) for rows in members],
         "high": [float(given.dose[rows].max()) for rows in members],
         **{name: [_total(x[rows], given) for rows in members] for name, x in counts.items()},
         "crude": [_crude(fit, rows) for rows in members],
-        **{
-            line: [float(shares @ getattr(band, line)[np.isin(doses, at)]) for at, shares in points]
-            for line in ("estimate", "lower", "upper")
-        },
     }
+    reference, base, trend = asked.on(given, data).reference, None, None
+    with fit.recording([asked.asked.estimator], asked.asked.objects) as record:
+        inquiry = asked.asked.inquiry(fit.nuisances, fit.plan.components, seed)
+        means = GroupMeans(inquiry, np.argmax(members, axis=0), asked.level)
+    lines = means.limits()
+    if reference is not None:
+        base = int(np.searchsorted(starts, reference, "right")) - 1
+        columns["adjusted"] = lines[0].tolist()
+        lines, trend = means.against(base, asked.target), means.trend() if len(names) > 1 else None
+    columns |= dict(zip(_LINES, lines.tolist(), strict=True))
+    # A ratio to a group with no events has limits, but no estimate.
+    columns["estimate"] = [x if np.isfinite(x) else None for x in columns["estimate"]]
     cuts = starts[1:].tolist() if groups is not None and len(starts) > 1 else None
     return DoseGroups(
         columns={name: tuple(column) for name, column in columns.items()},
-        level=band.level,
+        level=asked.level,
         is_corrected=fit.record.given_outcome is not None and fit.plan.outcome is not None,
-        provenance=attrs.evolve(band.provenance, settings={"by_dose": True, "dose_groups": cuts}),
+        target=asked.target if asked.target in COMPARISONS else "curve",
+        reference=None if base is None else names[base],
+        trend_pvalue=trend,
+        provenance=record({"by_dose": True, "dose_groups": cuts}),
     )
+
+
+def group_members(dose: Floats, starts: Floats, data: DataRecord) -> dict[str, Bools]:
+    """Each group's name, and which rows are in it."""
+    index = np.searchsorted(starts, dose, "right") - 1
+    names = _names(starts, dose, data)  # two doses may have one label, or round alike
+    return {x if names.count(x) == 1 else f"{x} ({k + 1})": index == k for k, x in enumerate(names)}
 
 
 def group_starts(dose: Floats, groups: Groups, data: DataRecord) -> Floats:
@@ -217,15 +237,9 @@ def _names(starts: Floats, dose: Floats, data: DataRecord) -> list[str]:
     return names
 
 
-def _points(dose: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """A few observed doses with their shares, whose weighted mean stands for that of all."""
-    levels, index = np.unique(dose, return_inverse=True)
-    shares = np.bincount(index, weights) / weights.sum()
-    if len(levels) <= _POINTS:
-        return levels, shares
-    middles = np.searchsorted(np.cumsum(shares), (np.arange(_POINTS) + 0.5) / _POINTS)
-    chosen, counts = np.unique(middles, return_counts=True)
-    return levels[chosen], counts / _POINTS
+def count_cell(count: float) -> str:
+    """A count in a table. A mean over imputations, or a person-time, need not be whole."""
+    return f"{count:,.0f}" if count >= 100 else words.number(count)
 
 
 def _total(counts: Floats, sample: Sample) -> float:
@@ -269,39 +283,62 @@ def _events(sample: Sample, data: DataRecord) -> dict[str, Any]:
     return {}
 
 
-def _block(found: DoseGroups) -> Block:
-    """What the columns mean, and the table."""
-    data, columns, level = found.provenance.data, found.columns, words.percent(found.level)
-    named = words.labelled(data)
+def _meaning(found: DoseGroups) -> str:
+    """What the columns mean."""
+    data, level = found.provenance.data, words.percent(found.level)
     crude = "is not adjusted"
     if found.is_corrected:
         how = "for censoring" if data.censored else "by the outcome's model"
         crude = f"is corrected {how}, but not"
-    meaning = (
-        f"The crude value {crude} for confounding. "
-        f"The adjusted one is the curve's mean over the group's doses, with {level} limits that "
-        "hold for all groups at once."
-    )
+    said = [
+        f"The crude value {crude} for confounding.",
+        "The adjusted one is the curve's mean over the group's doses.",
+    ]
     if weighted_by := design.weighted_by(data):
-        meaning += f" Both are weighted by {weighted_by}, and the counts are not."
+        said.append(f"Both are weighted by {weighted_by}, and the counts are not.")
     if data.imputation is not None:
-        meaning += " The counts are means over the imputations."
-    unit = float(np.median(np.subtract(columns["upper"], columns["lower"])))
-    means = (words.aligned(columns[x], unit) for x in ("estimate", "lower", "upper"))
-    counts = {"n": "rows", "events": "events", "person_time": data.person_time}
+        said.append("The counts are means over the imputations.")
+    if found.target is None:
+        return words.sentences(*said, f"The {level} limits are the band's, for all groups at once.")
+    smooth = "assumes no smoothness" if data.needs_overlap else "rests on a spline of the dose"
+    said.append(f"Each {level} confidence interval (CI) is for its own group, and {smooth}.")
+    return words.sentences(*said, _trend(found), terms.marginal_note(found.target, data))
+
+
+def _trend(found: DoseGroups) -> str:
+    pvalue = found.trend_pvalue
+    return "" if pvalue is None else f"Test of trend, by {_TREND}: {words.p(pvalue)}."
+
+
+def _block(found: DoseGroups) -> Block:
+    """What the columns mean, and the table."""
+    data, columns = found.provenance.data, found.columns
+    named = words.labelled(data)
+    widths = np.subtract(columns["upper"], columns["lower"])
+    widths = widths[np.isfinite(widths) & (widths > 0)]
+    unit = float(np.median(widths)) if len(widths) else 0.0
+    # Journals give ratios to two decimals, and their widths say nothing of the means' decimals.
+    unit, of_means = (1.0, max(columns["adjusted"])) if found.target in RATIOS else (unit, unit)
+
+    def rounded(name: str, unit: float) -> list[str]:
+        return ["-" if x is None else words.aligned([x], unit)[0] for x in columns[name]]
+
+    lines = zip(columns["group"], *(rounded(x, unit) for x in _LINES), strict=True)
+    intervals = [
+        "reference" if group == found.reference else f"{x} ({low} to {high})"
+        for group, x, low, high in lines
+    ]
+    what = "adjusted" if found.reference is None else terms.comparison_name(str(found.target), data)
+    counts = {"n": "n", "events": "events", "person_time": data.person_time}
     cells = [
         (named.exposure, columns["group"]),
-        *(
-            (str(heading), [f"{x:,.0f}" if x >= 100 else words.number(x) for x in columns[name]])
-            for name, heading in counts.items()
-            if name in columns
-        ),
-        ("crude", ["" if x is None else words.aligned([x], unit)[0] for x in columns["crude"]]),
-        ("adjusted", [f"{x} ({low} to {high})" for x, low, high in zip(*means, strict=True)]),
+        *((str(x), list(map(count_cell, columns[k]))) for k, x in counts.items() if k in columns),
+        *((name, rounded(name, of_means)) for name in ("crude", "adjusted") if name in columns),
+        (f"{what} ({words.percent(found.level)} CI)", intervals),
     ]
     header, body = zip(*cells, strict=True)
     table = TextTable(header, list(zip(*body, strict=True)))
-    return Block(f"The {words.mean_outcome(named)}, by group of doses", [meaning, table])
+    return Block(f"The {words.mean_outcome(named)}, by group of doses", [_meaning(found), table])
 
 
 def events(found: DoseGroups | None) -> str:

@@ -1,6 +1,6 @@
 """A frame that shows notes below itself. Importing this module imports pandas."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -40,36 +40,45 @@ class NotedFrame(pd.DataFrame):  # type: ignore[misc]
 class PaperFrame(NotedFrame):
     """A result's frame, with its table for a paper.
 
-    Given any option but `per`, or once it is changed, it is set by pandas.
+    Given any option but `per`, `xlabel` or `ylabel`, or once it is changed, it is set by pandas.
     """
 
     _metadata: ClassVar[list[str]] = ["_source"]
     _source: tuple[Result, float | None]
 
-    def set_source(self, result: Result, per: float | None) -> None:
-        """Keep the result that the frame stands for, and the `per` that it is shown in."""
-        self._source = result, per
+    @classmethod
+    def of(cls, result: Result, plain: pd.DataFrame, per: float | None, notes: list[str]) -> Self:
+        """The result's `plain` frame, which is shown in `per`, with these notes."""
+        frame = cls(plain)
+        frame.attrs, frame._source = plain.attrs | {"notes": notes}, (result, per)
+        return frame
 
-    def to_markdown(self, *args: Any, per: float | None = None, **options: Any) -> Any:
+    def to_markdown(self, *args: Any, **options: Any) -> Any:
         """The table, rounded, with its caption and notes, and with users' text escaped."""
-        result, own = self._source
-        if self._is_for_pandas(per, bool(args or options)):
+        own = self._own_options(args, options)
+        if own is None:
             return super().to_markdown(*args, **options)
-        return result.to_markdown(per=own if per is None else per)
+        return self._source[0].to_markdown(**own)
 
-    def to_latex(self, *args: Any, per: float | None = None, **options: Any) -> Any:
+    def to_latex(self, *args: Any, **options: Any) -> Any:
         """The same table in LaTeX. It needs the package booktabs."""
-        result, own = self._source
-        if self._is_for_pandas(per, bool(args or options)):
+        own = self._own_options(args, options)
+        if own is None:
             return super().to_latex(*args, **options)
-        return result.to_latex(per=own if per is None else per)
+        return self._source[0].to_latex(**own)
 
-    def _is_for_pandas(self, per: float | None, has_options: bool) -> bool:
-        result, own = self._source
-        for_pandas = has_options or not self.equals(result.to_frame(per=own))
-        if for_pandas and per is not None:
-            raise OptionError("pandas cannot rescale this table. Give per= to by_dose() instead.")
-        return for_pandas
+    def _own_options(self, args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any] | None:
+        """Take the result's options out of `options`. Return None if the table is for pandas."""
+        result, per = self._source
+        own = {k: x for k in ("per", "xlabel", "ylabel") if (x := options.pop(k, None)) is not None}
+        if not args and not options and self.equals(result.to_frame(per=per)):
+            return {"per": per} | own
+        if own:
+            raise OptionError(
+                "pandas cannot rescale or relabel this table. Give per= to by_dose() instead, and "
+                "rename the frame's columns."
+            )
+        return None
 
 
 def _escaped(cell: object) -> object:

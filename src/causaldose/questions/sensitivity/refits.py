@@ -26,8 +26,10 @@ from causaldose.numerics.rounding import snapped
 from causaldose.numerics.threads import Runner
 from causaldose.options import check_number
 from causaldose.questions import choices
+from causaldose.questions.band import terms
 from causaldose.questions.estimate import SLOPE, as_estimand, naming
 from causaldose.questions.section import AnalysisContext, Asked, BuiltInSection
+from causaldose.questions.sensitivity.e_values import EValue, e_values
 from causaldose.questions.sensitivity.result import Benchmark, Bias, Sensitivity, robustness
 from causaldose.questions.state import FitState
 from causaldose.render.export import fields_of
@@ -48,7 +50,8 @@ _Comparison = Callable[[Sample, Plan], tuple[float, Floats]]
 class SensitivitySection(BuiltInSection):
     """How strong an unmeasured confounder must be to explain the effect away.
 
-    The effect is the analysis's first estimand, or else the average slope.
+    The effect is the analysis's first estimand, or else the average slope. A band for a ratio adds
+    the E-values of the contrast, or else of the doses that the analysis quotes.
 
     Parameters
     ----------
@@ -72,7 +75,7 @@ class SensitivitySection(BuiltInSection):
 
     def section(self, fit: object, context: AnalysisContext) -> Sensitivity:
         """Bound the effect at the analysis's level."""
-        return ask_sensitivity(context.state, self._question(context.asked), context.level)
+        return ask_sensitivity(context.state, self._question(context.asked), context.level, context)
 
     def _question(self, asked: Asked) -> "SensitivityQuestion":
         estimand = asked.estimands[0] if asked.estimands and self.contrast is None else None
@@ -109,7 +112,12 @@ class SensitivityQuestion:
         )
 
 
-def ask_sensitivity(fit: FitState, question: SensitivityQuestion, level: float) -> Sensitivity:
+def ask_sensitivity(
+    fit: FitState,
+    question: SensitivityQuestion,
+    level: float,
+    within: AnalysisContext | None = None,
+) -> Sensitivity:
     """Bound the estimand or the contrast, and refit without each benchmark."""
     from scipy.special import stdtrit
 
@@ -133,6 +141,7 @@ def ask_sensitivity(fit: FitState, question: SensitivityQuestion, level: float) 
             target = "contrast"
             settings |= {"contrast": list(doses), "contrast_method": "spline"}
         benchmarks = _benchmarks(fit, names, compare, asked=question.benchmarks is not None)
+        ratios = _e_values(fit, doses, level, within)
     bias = Bias(
         estimate=found.estimate,
         std_error=float(np.sqrt(found.covariance[0, 0])),
@@ -151,8 +160,24 @@ def ask_sensitivity(fit: FitState, question: SensitivityQuestion, level: float) 
         robustness_value=value,
         robustness_value_interval=for_interval,
         benchmarks=tuple(sorted(benchmarks, key=lambda x: -x.outcome_share * x.dose_share)),
+        e_values=ratios,
         provenance=record(settings | {"benchmarks": [x.covariate for x in benchmarks]}),
     )
+
+
+def _e_values(
+    fit: FitState, doses: tuple[float, float] | None, level: float, within: AnalysisContext | None
+) -> tuple[EValue, ...]:
+    """By the analysis's band if that is of a ratio, and else by the default spline."""
+    if within is not None and within.band is not None and terms.is_ratio(band := within.band):
+        quoted = band.dose if band.round_doses is None else band.round_doses["dose"]
+        reference, *others = doses or (band.reference, *quoted)
+        return e_values(fit, within.asked.band, reference, others, within.seed)
+    if doses is None or not (fit.data.is_risk or fit.data.person_time):
+        return ()
+    spline = choices.Choices("causaldose:spline", roughness="auto")
+    asked = choices.BandQuestion.checked(fit.recipe, spline, level, "curve")
+    return e_values(fit, asked, doses[0], doses[1:], fit.seed if within is None else within.seed)
 
 
 def _benchmarks(

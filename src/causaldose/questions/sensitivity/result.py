@@ -13,7 +13,9 @@ import numpy as np
 
 from causaldose.core.provenance import Provenance, declares, described
 from causaldose.options import check_number
+from causaldose.questions.band import terms
 from causaldose.questions.section import Addition, Part
+from causaldose.questions.sensitivity.e_values import MEANING, REFERENCE, EValue, told
 from causaldose.questions.test import TestResult
 from causaldose.render import context, export, words
 from causaldose.render.blocks import Block, TextTable
@@ -148,6 +150,10 @@ class Sensitivity(Bias, Part):
     benchmarks : tuple
         For each covariate that was left out in turn: `covariate`; the `outcome_share` and
         `dose_share` of a confounder as strong as it is, at most 1; and `estimate_without`.
+    e_values : tuple
+        For a ratio of risks or rates between two doses: the `reference`, the `dose`, the `ratio`,
+        its two-sided `lower` and `upper` limits, its `e_value`, and the `e_value_limit` of the
+        limit nearer 1. It is empty unless a contrast or a ratio was asked for.
     level : float
         That of each one-sided limit.
     scale : float
@@ -159,6 +165,9 @@ class Sensitivity(Bias, Part):
     ----------
     Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted variable
     bias in causal machine learning. NBER Working Paper 30302.
+
+    VanderWeele and Ding (2017). Sensitivity analysis in observational research: introducing the
+    E-value. Annals of Internal Medicine 167, 268-274.
 
     Examples
     --------
@@ -179,6 +188,7 @@ class Sensitivity(Bias, Part):
     robustness_value: float
     robustness_value_interval: float
     benchmarks: tuple[Benchmark, ...] = attrs.field(repr=False)
+    e_values: tuple[EValue, ...] = ()
     provenance: Provenance = attrs.field(repr=False)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -214,7 +224,11 @@ class Sensitivity(Bias, Part):
             "Sensitivity to unmeasured confounding was assessed with bounds on omitted-variable "
             f"bias (Chernozhukov et al. 2022), for {_target(self)}."
         )
-        return Addition(_block(self), "checks", (said, _REFERENCE))
+        if not self.e_values:
+            return Addition(_block(self), "checks", (said, _REFERENCE))
+        what = terms.comparison_name("ratio", self.provenance.data)
+        said += f" E-values were computed for the {what} (VanderWeele and Ding 2017)."
+        return Addition(_block(self), "checks", (said, _REFERENCE, REFERENCE))
 
 
 def worry(found: Sensitivity | None) -> str:
@@ -246,6 +260,10 @@ def _block(found: Sensitivity) -> Block:
             "This estimate rests on the default spline. A band by another method, estimator or "
             "roughness has an estimate of its own."
         )
+    if found.e_values:
+        sentence, table = told(found.e_values, found.level, found.provenance.data)
+        parts[0] = f"{sentence} {parts[0]}"
+        parts += [MEANING, table]
     if found.benchmarks:
         rows = [
             [x.covariate, f"{x.outcome_share:.1%}", f"{x.dose_share:.1%}", _range(found, x)]
