@@ -23,6 +23,7 @@ from causaldose.engine.nuisances import FitRecord
 from causaldose.errors import DataError, OptionError, warn
 from causaldose.files import OutputKind, expanded
 from causaldose.numerics.arrays import Floats
+from causaldose.questions.estimate import Estimate, SubgroupEstimates
 from causaldose.questions.section import Part, SectionResult
 from causaldose.questions.state import FitState
 from causaldose.render import kinds, words
@@ -31,8 +32,8 @@ from causaldose.render.export import FORMAT_VERSION
 _LEAST, _LARGEST = float(np.finfo(float).smallest_subnormal), float(np.finfo(float).max)
 
 
-def load_result(path: str | os.PathLike[str]) -> Analysis:
-    """Reopen what `Analysis.save` or `causaldose analyze --json` wrote.
+def load_result(path: str | os.PathLike[str]) -> Analysis | Estimate:
+    """Reopen what `Analysis.save`, `Estimate.save` or a command's `--json` wrote.
 
     The summaries, tables, plots and report need neither the data nor any plugin.
 
@@ -55,9 +56,15 @@ def load_result(path: str | os.PathLike[str]) -> Analysis:
     file = expanded(path)
     with _loading(path, "analysis", kinds.RESULT):
         content = _document(file.read_bytes())
-        upgrade_result(content)
+        if "test" in content:
+            upgrade_result(content)
         shared = {Provenance: Builder().build(Provenance, content)}
         builder = Builder(special={get_origin(Floats): _floats}, given=shared)
+        if "test" not in content:
+            kind = SubgroupEstimates if "groups" in content else Estimate
+            estimate: Estimate = builder.build(kind, content)
+            estimate.summary()  # it reads every part, and fails if they do not fit together
+            return estimate
         analysis: Analysis = builder.build(Analysis, content | {"sections": {}})
         analysis = attrs.evolve(analysis, sections=_sections(builder, content))
         _check_whole(analysis)
@@ -137,7 +144,7 @@ def _document(text: bytes) -> Document:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise Unreadable(f"It is not valid JSON ({error}).") from None
-    if format_version(content, FORMAT_VERSION) is None or "test" not in content:
+    if format_version(content, FORMAT_VERSION) is None or not {"test", "estimand"} & content.keys():
         raise DataError(
             "It is not a saved analysis. Give a file from `causaldose analyze --json` or "
             "`fit.analyze().save()`."

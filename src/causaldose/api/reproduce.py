@@ -3,18 +3,15 @@
 import os
 import shlex
 from collections.abc import Sequence
-from typing import Any
+
+import attrs
 
 from causaldose.api.upgrades import spelled_for_today
 from causaldose.core.provenance import Provenance
-from causaldose.data.roles import ROLE_NAMES
+from causaldose.questions.call import arguments, fit_lines
 from causaldose.render.safe import for_terminal
 
-# The settings that are arguments of `fit`, and of `analyze`, in the order in which they are shown.
-_FIT = (
-    *("recipe", "outcome_learner", "exposure_learner", "folds", "repeats", "grid", "adjustments"),
-    *("exposure_range", "missing"),
-)
+# The settings that are arguments of `analyze`, in the order in which they are shown.
 _ANALYZE = (
     *("null", "level", "at", "target", "reference", "roughness", "span"),
     *("test_method", "band_method", "function_class", "estimator", "bootstrap", "n_resamples"),
@@ -28,19 +25,9 @@ def python_code(provenance: Provenance) -> str:
     """Two calls with every setting spelled out. Objects and arrays appear as variables."""
     settings, objects = spelled_for_today(provenance.settings), provenance.objects
 
-    def arguments(values: dict[str, Any]) -> list[str]:
-        return [f"    {k}={k if k in objects else repr(v)}," for k, v in values.items()]
-
-    def options(names: Sequence[str]) -> dict[str, Any]:
-        return {_ARGUMENT_NAMES.get(x, x): settings[x] for x in names if x in settings}
-
-    supply = f"# Supply as before: {for_terminal(', '.join(objects))}."
-    lines = ["import causaldose as cd", "", supply, "fit = cd.fit("]
-    if "data" in objects:
-        lines.append("    data,")
-    lines += arguments({**_roles(provenance), **options(_FIT), "rng": settings["seed"]})
-    lines += [").additive()" if provenance.data.additive else ")", "analysis = fit.analyze("]
-    lines += arguments({**options(_ANALYZE), "rng": settings["resampling_seed"]})
+    options = {_ARGUMENT_NAMES.get(x, x): settings[x] for x in _ANALYZE if x in settings}
+    lines = [*fit_lines(attrs.evolve(provenance, settings=settings)), "analysis = fit.analyze("]
+    lines += arguments({**options, "rng": settings["resampling_seed"]}, objects)
     return "\n".join([*lines, ")"])
 
 
@@ -61,26 +48,6 @@ def inert_command(command: str | None) -> str | None:
         return shell_command(shlex.split(command))
     except ValueError:  # no shell could run it
         return for_terminal(command)
-
-
-def _roles(provenance: Provenance) -> dict[str, Any]:
-    """The columns that have a role, and any prevalence, as the user gave them to `fit`."""
-    data, settings = provenance.data, provenance.settings
-    roles = {name: getattr(data, name) for name in (*ROLE_NAMES, "prevalence")}
-    # What the package chose is left to it again: a cluster that is given makes more factors.
-    roles["fixed_effects"] = tuple(x.name for x in data.fixed_effects if x.reason is None)
-    for factor in data.fixed_effects:
-        if factor.reason is not None:
-            roles["covariates"] += factor.indicators or (factor.name,)
-            roles["categorical"] += () if factor.indicators else (factor.name,)
-    if settings.get("automatic_cluster"):
-        roles["cluster"] = None
-    elif data.second_cluster is not None:
-        roles["cluster"] = (data.cluster, data.second_cluster)
-    if "outcome" in settings:  # a kind of outcome names its own columns
-        roles |= {"outcome": settings["outcome"], "person_time": None}
-    given = {name: value for name, value in roles.items() if value not in (None, ())}
-    return {name: list(x) if isinstance(x, tuple) else x for name, x in given.items()}
 
 
 def _quoted(word: str) -> str:

@@ -3,7 +3,7 @@
 from causaldose.api.analysis import Analysis
 from causaldose.core.sample import DataRecord
 from causaldose.questions.band.result import POINTWISE, Band
-from causaldose.questions.estimate import SubgroupEstimates
+from causaldose.questions.estimate import Estimate, SubgroupEstimates
 from causaldose.questions.grouping import group_name
 from causaldose.questions.subgroups import SubgroupBands
 from causaldose.render import export, words
@@ -27,15 +27,15 @@ def band_csv(band: Band | None, data: DataRecord, subgroups: SubgroupBands | Non
     return export.as_csv(rows)
 
 
-def estimates_csv(analysis: Analysis) -> str:
+def estimates_csv(result: Analysis | Estimate) -> str:
     """One row a number: any average slope, and then each estimand's, with its subgroups'."""
-    rows, about = [], export.about_the_data(analysis.provenance.data)
-    if analysis.average_slope is not None:
-        (slope,) = rows_of(analysis.average_slope)
+    rows, about = [], export.about_the_data(result.provenance.data)
+    if isinstance(result, Analysis) and result.average_slope is not None:
+        (slope,) = rows_of(result.average_slope)
         rows.append(
             slope | {"estimand": "average slope", "name": "average slope", "subgroup": "all"}
         )
-    for found in analysis.estimates:
+    for found in result.estimates if isinstance(result, Analysis) else [result]:
         for row in rows_of(found):
             subgroup = "all"
             if isinstance(found, SubgroupEstimates):

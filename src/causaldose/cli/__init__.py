@@ -8,6 +8,7 @@ import causaldose
 from causaldose.cli.analyze import analyze
 from causaldose.cli.compare import compare
 from causaldose.cli.console import Commands, say
+from causaldose.cli.estimate import estimate
 from causaldose.cli.new_plugin import new_plugin
 from causaldose.cli.plugins import plugins
 from causaldose.cli.study import study
@@ -39,6 +40,7 @@ def _program(
 
 
 app.command()(analyze)
+app.command()(estimate)
 app.command()(compare)
 app.command()(study)
 app.command()(plugins)

@@ -1,23 +1,21 @@
-"""The flags that `analyze` and `compare` share: the file, how to read it, and the fit."""
+"""The flags that the commands on a table share: the file, how to read it, and the fit."""
 
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
 import attrs
 import numpy as np
 from typer import Argument
 
-from causaldose.api.entry import FitOptions, run_fit
+from causaldose.api.entry import Check, FitOptions, run_fit
 from causaldose.cli import flags
 from causaldose.cli.flags import flag
-from causaldose.core.interfaces import Plan
-from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.cells import to_levels
 from causaldose.data.outcome import as_outcome, roles_of
-from causaldose.data.roles import ROLE_NAMES, Roles
+from causaldose.data.roles import EXPOSURES, ROLE_NAMES, SEVERAL_EXPOSURES, Roles
 from causaldose.errors import DataError, OptionError
 from causaldose.options import check_count
 from causaldose.questions.recipes import Recipe, recipe_named
@@ -136,8 +134,12 @@ class Source:
         """The recipe, which also has the defaults of the test and the band."""
         return recipe_named("default" if self.recipe is None else self.recipe)
 
-    def fit(self, check: Callable[[Plan, Sample, DataRecord], None]) -> FitState:
-        """Read the columns that have a role, let `check` refuse what it must, and fit."""
+    def fit(self, check: Check) -> FitState:
+        """Read the data, let `check` refuse what it must, and fit."""
+        return run_fit(*self.arguments({}), check)
+
+    def arguments(self, estimand_roles: Mapping[str, Any]) -> tuple[Any, Roles, FitOptions]:
+        """The table of the columns that have a role, here or for an estimand; and the options."""
         options = self._options()
         lists = {
             name: flags.items(f"--{name.replace('_', '-')}", getattr(self, name) or ())
@@ -147,12 +149,34 @@ class Source:
         own = roles_of(as_outcome(self.outcome, self.person_time))
         others = [name for role, name in single.items() if role not in ("outcome", "person_time")]
         names = [*own.values(), *others, *lists["covariates"], *lists["fixed_effects"]]
-        table, clusters = self._read(names)
+        for role, named in estimand_roles.items():
+            names += named if role == EXPOSURES else [named]
+        try:
+            table, clusters = self._read(names)
+        except DataError:
+            self._refuse_several_exposures()
+            raise
         if self.exposure_order:
+            if self.exposure is None:
+                raise OptionError(
+                    "--exposure-order needs --exposure. Recode the others as numbers."
+                )
             order = flags.items("--exposure-order", self.exposure_order)
             dose = table.columns[find(self.exposure, list(table.columns))]
             table[dose] = _ordered(table[dose], order)
-        return run_fit(table, Roles(**single, **lists, cluster=clusters or None), options, check)
+        roles = {"exposure": None, **single, **lists, "cluster": clusters or None}
+        return table, Roles(**roles), options
+
+    def _refuse_several_exposures(self) -> None:
+        """Say where to turn if --exposure is no column, but lists some."""
+        names = flags.items("--exposure", [self.exposure or ""])
+        if len(names) > 1 and self._can_read(names) and not self._can_read([str(self.exposure)]):
+            raise OptionError(f"--exposure lists {len(names)} columns. {SEVERAL_EXPOSURES}")
+
+    def _can_read(self, names: list[str]) -> bool:
+        with contextlib.suppress(DataError):
+            return bool(self._read(names))
+        return False
 
     def _read(self, names: list[str]) -> tuple[Any, list[str]]:
         """These columns and the clusters'. One cluster's own name may hold a comma or a quote."""
@@ -190,6 +214,15 @@ class Source:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
+@attrs.frozen(kw_only=True)
+class EstimandSource(Source):
+    """The same, for a command whose estimand may name the exposures."""
+
+    exposure: Annotated[
+        str | None, flag("COLUMN", "The dose, unless the estimand names its own.")
+    ] = None  # type: ignore[assignment]
+
+
 def _ordered(dose: Any, order: list[str]) -> Any:
     """The column as ordered categories. As elsewhere, case and spacing do not matter."""
     import pandas as pd
@@ -211,7 +244,9 @@ def _ordered(dose: Any, order: list[str]) -> Any:
 
 def with_source(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of `Source` in place of the command's parameter `source`."""
-    shared = inspect.signature(Source).parameters
+    kind = command.__annotations__["source"]
+    declared = inspect.signature(kind).parameters
+    shared = {name: declared[name] for name in attrs.fields_dict(Source)}
     own = [p for p in inspect.signature(command).parameters.values() if p.name != "source"]
     # In the help, the flags that few people need come last.
     split = list(shared).index("recipe")
@@ -220,7 +255,7 @@ def with_source(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def spliced(**arguments: Any) -> None:
-        command(source=Source(**{name: arguments.pop(name) for name in shared}), **arguments)
+        command(source=kind(**{name: arguments.pop(name) for name in shared}), **arguments)
 
     spliced.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
     spliced.__annotations__ = {parameter.name: parameter.annotation for parameter in ordered}

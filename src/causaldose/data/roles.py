@@ -241,8 +241,8 @@ class _Table:
 
     def holds_several(self, value: Any) -> bool:
         """Whether these are two or more columns: names, arrays, a matrix or a frame."""
-        if len(shape := getattr(value, "shape", ())) == 2:
-            return bool(1 < shape[1] < shape[0])
+        if len(getattr(value, "shape", ())) == 2:
+            return bool(1 < value.shape[1] < value.shape[0])
         if isinstance(value, list | tuple) and value and hasattr(value[0], "shape"):
             return len(value) > 1 and value[0].shape != () and len(value[0]) > 1
         return not _is_name(value) and self._lists_names(value) and len(value) > 1

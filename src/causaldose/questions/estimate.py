@@ -1,5 +1,6 @@
 """`Fit.estimate` and `Fit.average_slope`: any estimand's numbers, their words and their plot."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -15,17 +16,19 @@ from causaldose.core.registry import REGISTRY
 from causaldose.core.sample import DataRecord
 from causaldose.engine.estimates import Pooled, joined
 from causaldose.errors import held_back, reissue
+from causaldose.files import expanded
 from causaldose.numerics.arrays import Floats, frozen_floats, mean
+from causaldose.questions import call, write_up
 from causaldose.questions.diagnostics import influence
 from causaldose.questions.grouping import ByLevel, GroupCounts, counts_in, group_name
 from causaldose.questions.state import FitState, State, ask_each
-from causaldose.render import context, design, export, intervals, words
+from causaldose.render import context, design, export, intervals, kinds, paragraph, words
 from causaldose.render.blocks import Block, TextTable
 from causaldose.render.canvas import COLORS, INK, axes, label, legend_above
 from causaldose.render.export import fields_of
 from causaldose.render.markup import Captioned
-from causaldose.render.result import Result, shown_per
-from causaldose.render.safe import for_plot
+from causaldose.render.result import Result, shown_as, shown_per
+from causaldose.render.safe import for_plot, for_terminal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +39,7 @@ SLOPE = "causaldose:slope"
 _SLOPE_NUMBERS = ("estimate", "std_error", "lower", "upper", "pvalue", "level")
 _SIMULTANEOUS = ("simultaneous_lower", "simultaneous_upper")
 _NUMBERS = ("estimate", "std_error", "lower", "upper", "pvalue", *_SIMULTANEOUS)
+_MOST_QUOTED = 3  # numbers at the top of a report, beside the plot of them all
 
 
 Numbers = float | Floats
@@ -136,6 +140,34 @@ class Estimate(Result):
         """Draw the estimates and their limits, on `ax` or a new figure."""
         return _plot_curve(self, ax) if len(set(self.at)) > 1 else _plot_intervals(self, ax)
 
+    def methods(self, *, xlabel: str | None = None, ylabel: str | None = None) -> str:
+        """A paper's paragraph on what ran, and then its references, one a line.
+
+        `xlabel` and `ylabel` are what to call the dose and the outcome.
+        """
+        return paragraph.as_text(*_methods(shown_as(self, xlabel=xlabel, ylabel=ylabel)))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        per: float | None = None,
+    ) -> None:
+        """Write one self-contained HTML page: the estimate, its plot, assumptions and methods.
+
+        An earlier report is replaced. Any other file that is not empty raises `OptionError`.
+        """
+        kinds.REPORT.write(expanded(path), page(self, per, xlabel, ylabel))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON that `load_result` reopens, with no need of the data or of any plugin.
+
+        An earlier result is replaced. Any other file that is not empty raises `OptionError`.
+        """
+        kinds.RESULT.write(expanded(path), export.dumps(self.to_dict()))
+
     def _rows(self) -> export.Rows:
         rows = []
         for column, _, own in _groups(self):
@@ -147,12 +179,13 @@ class Estimate(Result):
         return [a | b | {"level": self.level} for a, b in zip(rows, numbers, strict=True)]
 
     def _blocks(self) -> list[Block]:
-        needed = not declares(self.provenance, "estimand", "needs no curve", self.estimand)
         body, data = [block(self)], self.provenance.data
         if not data.has_curve:  # otherwise the fit's analysis has the usual ones
             assumed = design.of_an_estimand(data, self.assumptions)
             body.append(Block("What it assumes", _in_lines(assumed)))
-        return context.around(self.provenance, *body, needs_curve=needed, estimand=self.estimand)
+        return context.around(
+            self.provenance, *body, needs_curve=_needs_curve(self), estimand=self.estimand
+        )
 
     def _tables(self) -> list[Captioned]:
         data = self.provenance.data
@@ -389,6 +422,55 @@ def _reviewed(fit: State, estimand: object, level: float) -> Pooled:
     return found
 
 
+def page(found: Estimate, per: float | None, xlabel: str | None, ylabel: str | None) -> str:
+    """The report, in these units and with these names."""
+    named = shown_as(found, xlabel=xlabel, ylabel=ylabel)
+    shown, whole = shown_per(named, per), found.provenance
+    provenance = write_up.of_estimand(shown.provenance, found.estimand)
+    shown = attrs.evolve(shown, provenance=provenance)
+    asked = {"level": found.level} | (
+        {"by": found.by} if isinstance(found, SubgroupEstimates) else {}
+    )
+    command = for_terminal(str(whole.settings.get("command", "")))
+    return write_up.page(
+        provenance,
+        answer=_in_short(shown),
+        draw=shown.plot,
+        result=block(shown),
+        assumptions=found.assumptions,
+        warnings=context.warned_of(whole, _needs_curve(found)),
+        paragraph=_methods(named),
+        method=context.of_method(whole, basis=context.basis_of(whole, found.estimand)),
+        code=command or call.estimate_code(whole, found.estimand, asked),
+    )
+
+
+def _in_short(found: Estimate) -> list[str]:
+    """What is estimated, and its first numbers."""
+    if isinstance(found.estimate, float):
+        return [sentence(found)]
+    lines = [f"{_title(found, found.provenance.data)}."]
+    for k, name in enumerate(_labels(found)[:_MOST_QUOTED]):
+        one = attrs.evolve(found, **{x: getattr(found, x)[k] for x in _NUMBERS})
+        lines.append(f"{name}: {intervals.with_interval(one)}.")
+    if len(found.names) > _MOST_QUOTED:
+        lines.append("The table below has the rest.")
+    return lines
+
+
+def _methods(found: Estimate) -> tuple[str, list[str]]:
+    provenance, what = write_up.of_estimand(found.provenance, found.estimand), found.description
+    if isinstance(found, SubgroupEstimates):
+        what += f", separately at each level of {found.by}"
+    return write_up.methods(provenance, what, found.assumptions)
+
+
+def _needs_curve(found: Estimate) -> bool:
+    """Whether warnings of the curve bear on it. Where none was fitted, every warning is its own."""
+    is_free = declares(found.provenance, "estimand", "needs no curve", found.estimand)
+    return not (is_free and found.provenance.data.has_curve)
+
+
 def sentence(found: Estimate) -> str:
     """A single number and its interval."""
     return f"{_title(found, found.provenance.data)} is {intervals.with_interval(found)}."
@@ -444,6 +526,8 @@ def _notes(found: Estimate) -> list[str]:
     for _, name, own in _groups(found):
         start = f"For {name}: " if name else ""
         notes += [start + words.filled(note, found.provenance.data) for note in own.notes]
+    if notes and found.provenance.data.n_imputations:
+        notes.insert(0, "The notes that follow are for the first imputed data set, and not pooled.")
     return notes
 
 

@@ -29,6 +29,7 @@ from causaldose.numerics.threads import Runner, count_workers, one_thread, usual
 from causaldose.questions import grouping
 from causaldose.questions.choices import Tools
 from causaldose.questions.diagnostics import influence
+from causaldose.questions.diagnostics.alerts import review_events
 from causaldose.questions.grouping import FittedGroup, Group
 from causaldose.questions.recipes import Recipe, given
 
@@ -107,7 +108,8 @@ class State:
                     raise
         raise OptionError(
             f"The {asked} has columns of its own, which a fit has not read. Give it the data with "
-            "cd.estimate(data, estimand, outcome=...), or with `causaldose estimate`."
+            "cd.estimate(data, estimand, outcome=...), or with `causaldose estimate`. In a study "
+            "or a check, the sample must have columns of those names."
         )
 
     def warn_of(self, decisive: influence.InfluentialUnits | None) -> None:
@@ -169,6 +171,7 @@ class EstimandState(State):
 
     def stores(self) -> tuple[Store, ...]:
         if "stores" not in self.cache:
+            review_events(self.given, self.data)
             own = [role for role, _ in self.data.estimand_columns]
             stores = stores_of(self.given, self.plan, self.seed, self.runner)
             self.cache["stores"] = for_each(stores, lambda x, _: completed(x, own), self.runner)

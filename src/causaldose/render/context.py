@@ -37,10 +37,15 @@ def around(
     """
     basis: Basis = "curve" if needs_curve else "residuals"
     if estimand is not None:
-        is_slope = declares(provenance, "estimand", "compares like rows", estimand)
-        basis = "residuals" if is_slope else "regressions"
+        basis = basis_of(provenance, estimand)
     warned = of_warnings(provenance, needs_curve=needs_curve)
     return [of_data(provenance), *body, of_method(provenance, details, basis), warned]
+
+
+def basis_of(provenance: Provenance, estimand: str) -> Basis:
+    """What the estimand with this label takes from the fit."""
+    is_slope = declares(provenance, "estimand", "compares like rows", estimand)
+    return "residuals" if is_slope else "regressions"
 
 
 def of_data(provenance: Provenance) -> Block:
@@ -77,12 +82,16 @@ def of_method(
 
 def of_warnings(provenance: Provenance, *, needs_curve: bool = True) -> Block:
     """What was warned of along the way, if it bears on the answer."""
-    told = [
-        f"Warning: {text}"
+    return Block("Warnings", [f"Warning: {x}" for x in warned_of(provenance, needs_curve)])
+
+
+def warned_of(provenance: Provenance, needs_curve: bool) -> list[str]:
+    """The warnings, without the curve's unless the answer needs it."""
+    return [
+        text
         for text, topic in zip(provenance.warnings, provenance.warning_topics, strict=True)
         if needs_curve or not (topic.subject == "curve" or topic == _SUBGROUP_CURVE)
     ]
-    return Block("Warnings", told)
 
 
 def _of_the_fit(provenance: Provenance, basis: Basis) -> dict[str, str | None]:

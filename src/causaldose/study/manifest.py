@@ -58,7 +58,9 @@ def make_manifest(plan: Schedule) -> Manifest:
                     # The true values are slow to find, so methods share them where they can.
                     key = identify([asked | {"level": None}, arm.fit.get("exposure_range")])
                     if key not in estimands:
-                        estimands[key] = truth.true_values(case.scenario, arm, population)
+                        estimands[key] = truth.true_values(
+                            case.scenario, arm, pilots[0], population
+                        )
                     words = {"estimand": asked["estimand"].label, "level": asked["level"]}
                     own["estimate"] = words | estimands[key]
                 facts[label][arm.label] = own
@@ -191,6 +193,9 @@ def _facts(case: Case, arm: Method, dose: Floats, weights: Floats, pilot: Sample
         facts["null_true"] = truth.null_holds(case.scenario, arm.test["null"], levels, pilot)
     if (band := arm.band) is not None:
         span = band.get("span") or 1.0
+        if band.get("reference") == "median":
+            median = np.quantile(dose, 0.5, weights=weights, method="inverted_cdf")
+            band = band | {"reference": float(median)}
         target = checked_target(
             band["target"], band.get("at"), band.get("reference"), dose, span=span
         )

@@ -11,14 +11,18 @@ import attrs
 import numpy as np
 
 from causaldose.api.entry import fit
+from causaldose.api.estimate import estimate
 from causaldose.api.fit import Fit, state_of
-from causaldose.api.scenario_data import arguments_of
+from causaldose.api.scenario_data import arguments_of, estimate_arguments, supplies
 from causaldose.core.sample import Sample
+from causaldose.core.targets import RATIOS
+from causaldose.data.roles import estimand_roles
 from causaldose.errors import CausalDoseError, CausalDoseWarning, EmptyBandError, OptionError
 from causaldose.numerics.arrays import Floats
 from causaldose.numerics.seeds import as_seed, stream
 from causaldose.numerics.threads import one_thread
 from causaldose.questions.band.result import Band
+from causaldose.questions.estimate import Estimate
 from causaldose.study.plan import Case, Schedule
 from causaldose.study.spec import Method, Options
 from causaldose.study.store import Record, Task, pack
@@ -65,13 +69,25 @@ def _replicate(plan: Schedule, facts: dict[str, Any], task: Task) -> Record:
     for arm in case.arms:
         if arm.label not in task.methods:
             continue
-        steps = {}
-        if data.error is None:
+        steps, sample, known = {}, data.value, facts[arm.label]
+        if data.error is None and _skips_the_fit(arm, sample):
+            steps["estimate"] = _settled(_observe, _estimate_alone, sample, arm, seed, known)
+        if data.error is None and (arm.test is not None or arm.band is not None or not steps):
             if arm.fit_key not in fits:
-                fits[arm.fit_key] = _settled(_observe, _fit, data.value, arm, seed)
-            steps = _settled(_ask, fits[arm.fit_key], arm, case, data.value, facts[arm.label])
+                fits[arm.fit_key] = _settled(_observe, _fit, sample, arm, seed)
+            rest = attrs.evolve(arm, estimate=None) if steps else arm
+            steps = _settled(_ask, fits[arm.fit_key], rest, case, sample, known) | steps
         methods[arm.label] = _row(data, steps)
     return {**task._asdict(), "seed": seed, "methods": methods}
+
+
+def _skips_the_fit(arm: Method, sample: Sample) -> bool:
+    """Whether the method's estimand has columns of its own, or is all that the method asks."""
+    if arm.estimate is None:
+        return False
+    if estimand_roles(arm.estimate["estimand"]):
+        return supplies(sample, arm.estimate["estimand"])
+    return arm.test is None and arm.band is None
 
 
 def _ask(fitted: _Step, arm: Method, case: Case, sample: Sample, facts: Record) -> dict[str, _Step]:
@@ -84,9 +100,8 @@ def _ask(fitted: _Step, arm: Method, case: Case, sample: Sample, facts: Record) 
         steps["test"] = _observe(_test, own, arm.test)
     if arm.band is not None:
         steps["band"] = _observe(_band, own, arm, case, sample, facts["band"]["dose"])
-    if arm.estimate is not None:
-        true = facts["estimate"]["truth"]
-        steps["estimate"] = _observe(_estimate, own, arm.estimate, true)
+    if (asked := arm.estimate) is not None:
+        steps["estimate"] = _observe(lambda: _scored(own.estimate(**asked), facts))
     return steps
 
 
@@ -136,7 +151,7 @@ def _row(data: _Step, steps: dict[str, _Step]) -> Record:
         row[f"{name}_seconds"] = round(step.seconds, 5)
         if name != "fit" and step.error is None:
             row |= step.value
-    fitted = steps["fit"].value if steps else None
+    fitted = steps["fit"].value if "fit" in steps else None
     if fitted is not None and (skipped := fitted.provenance.settings["adjustments_skipped"]):
         row["skipped"] = dict(skipped)
     if row.keys() & {"pvalue", "covered", "estimates"}:
@@ -171,7 +186,8 @@ def _band(fitted: Fit, arm: Method, case: Case, sample: Sample, axis: list[float
     except EmptyBandError:  # it holds no curve at all, so neither the true one nor a flat one
         return {"empty": True, "covered": False, "excludes_flat": True}
     kept = analyzed(sample.dose, arm.fit)
-    true = target_values(case.scenario, options, band.dose, sample.dose[kept], sample.weights[kept])
+    asked = options | {"reference": band.reference}  # each replicate has a median of its own
+    true = target_values(case.scenario, asked, band.dose, sample.dose[kept], sample.weights[kept])
     width = band.upper - band.lower
     # A contrast's band has no width at its reference.
     slack = _ROUNDING * float(width[np.isfinite(width)].max(initial=0))
@@ -180,7 +196,7 @@ def _band(fitted: Fit, arm: Method, case: Case, sample: Sample, axis: list[float
         return np.asarray((lower - slack <= values) & (values <= upper + slack))
 
     # A flat curve may have any height, and the best one to try is the highest lower limit.
-    flat = {"curve": band.lower.max(), "ratio": 1.0}.get(band.target, 0.0)
+    flat = {"curve": band.lower.max(), **dict.fromkeys(RATIOS, 1.0)}.get(band.target, 0.0)
     lines = [_at(axis, band, line) for line in (band.lower, band.estimate, band.upper)]
     record: Record = {
         "empty": False,
@@ -209,9 +225,15 @@ def _stored(width: float | np.floating[Any]) -> float | None:
     return None if np.isinf(width) else float(width)
 
 
-def _estimate(fitted: Fit, options: Options, true: list[float]) -> Record:
+def _estimate_alone(sample: Sample, arm: Method, seed: int, facts: Record) -> Record:
+    asked = arm.estimate or {}
+    data = estimate_arguments(sample, asked["estimand"], arm.ignore)
+    return _scored(estimate(**data | arm.fit | asked, n_jobs=1, progress=False, rng=seed), facts)
+
+
+def _scored(found: Estimate, facts: Record) -> Record:
     """Each number's estimate and limits, and whether they hold its true value."""
-    found = fitted.estimate(**options)
+    true = facts["estimate"]["truth"]
     if np.size(found.estimate) != len(true):
         raise OptionError(
             f"The estimand gave {np.size(found.estimate)} numbers, and has {len(true)} true values."

@@ -12,10 +12,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from causaldose.api.scenario_data import named_columns, supplies, table_of
 from causaldose.core.answers import Quantities
 from causaldose.core.component import Component
 from causaldose.core.interfaces import Scenario
 from causaldose.core.sample import Bools, Sample
+from causaldose.core.targets import OF_RISKS, compared
+from causaldose.data.roles import EXPOSURES, estimand_roles
 from causaldose.data.rows import parse_range
 from causaldose.engine.estimates import Pooled, run_estimand
 from causaldose.engine.linear_maps import CheckedMap, LinearMap
@@ -26,6 +29,7 @@ from causaldose.numerics.arrays import Floats, center, mean, spread
 from causaldose.numerics.threads import Runner
 from causaldose.questions.recipes import make_plan
 from causaldose.study.spec import Method, Options
+from causaldose.tables.text import listing
 
 _ROUNDING = 1e-9  # relative
 _STEP = 1e-6  # of the dose range, for the slope
@@ -123,21 +127,37 @@ def target_values(
             "A ratio needs a true curve that is positive at the reference and nowhere negative. "
             "Use the target 'contrast', or another scenario."
         )
-    return values / base
+    if band["target"] in OF_RISKS and max(base, values.max()) >= 1:
+        raise OptionError(
+            f"The target {band['target']!r} needs a true curve that is a risk below 1. Use the "
+            "target 'ratio', or a scenario with a binary outcome."
+        )
+    return compared(band["target"], values, np.array(base))
 
 
 def true_values(
-    scenario: Component[Any], arm: Method, draws: Callable[[], Sequence[Sample]]
+    scenario: Component[Any], arm: Method, pilot: Sample, draws: Callable[[], Sequence[Sample]]
 ) -> dict[str, Any]:
     """The numbers of the arm's estimand: their `truth`, its standard `error`, and its `source`."""
     assert arm.estimate is not None
     estimand, by = arm.estimate["estimand"], arm.estimate.get("by")
+    if EXPOSURES in estimand_roles(estimand) and not supplies(pilot, estimand):
+        raise OptionError(
+            f"The {estimand} needs the columns {listing(named_columns(estimand))}, and the "
+            f"scenario's sample has {listing(table_of(pilot))}. Give them the same names."
+        )
     whole = by is None and arm.fit.get("exposure_range") is None
     if whole and hasattr(scenario.value, "true_value"):
         given = scenario.call(scenario.value.true_value, estimand)
         if given is not None:
             values = scenario.checked(np.atleast_1d(given), (None,), "true values").tolist()
             return {"truth": values, "error": [0.0] * len(values), "source": "true_value"}
+    if supplies(pilot, estimand):
+        advice = _ADVICE if whole else "Drop by and exposure_range."
+        raise OptionError(
+            f"The {estimand} has columns of its own, so only the scenario can give its true value, "
+            f"and only for the whole population. {advice}"
+        )
     true_mean, everyone = _true_mean(scenario), _population(draws())
     gaps = np.isnan(everyone.covariates)
     filled = np.where(gaps, np.nanmean(everyone.covariates, axis=0), everyone.covariates)

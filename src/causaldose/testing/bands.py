@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from causaldose.api.fit import Fit
 from causaldose.core.inquiry import TargetName, checked_target
+from causaldose.core.targets import OF_RISKS, compared
 from causaldose.plugin import Component, Envelope, Floats, Inquiry, Sample, mean
 from causaldose.questions.band.result import Band, run_band
 from causaldose.questions.choices import USABLE, declared
@@ -21,8 +22,8 @@ _SOUND_MISSES, _FAULTY_MISSES = 0.2, 0.5
 
 def estimates_each_target(band: Component[Any]) -> None:
     """On a large sample its estimate is near the truth, for each target in `targets`."""
-    inquiry = _inquiry(n=2000)
     for name in _targets(band):
+        inquiry = _inquiry(name=name, n=2000)
         truth = _truth(name, inquiry.nuisances.sample)
         error = np.abs(_band(band, inquiry, name=name).estimate - truth).mean()
         require(
@@ -114,6 +115,8 @@ def _targets(band: Component[Any]) -> list[TargetName]:
 
 
 def _truth(name: TargetName, sample: Sample) -> Floats:
+    if name in OF_RISKS:
+        return compared(name, samples.risk(_DOSES), samples.risk(np.array(samples.REFERENCE)))
     curve, base = curved(_DOSES), curved(np.array(samples.REFERENCE))
     return {
         "curve": curve,
@@ -124,7 +127,9 @@ def _truth(name: TargetName, sample: Sample) -> Floats:
     }[name]
 
 
-def _inquiry(seed: int = 0, **data: Any) -> Inquiry:
+def _inquiry(seed: int = 0, name: TargetName = "curve", **data: Any) -> Inquiry:
+    if name in OF_RISKS:
+        return methods.inquire(samples.draw_events(seed, data.get("n", 300)), seed)
     return methods.inquire(samples.draw_nuisances(curved, seed, **data), seed)
 
 
@@ -161,7 +166,7 @@ def _distance(first: ArrayLike, second: ArrayLike) -> float:
 
 def _require_coverage(band: Component[Any], name: TargetName, remedy: str, **data: Any) -> None:
     def misses(seed: int) -> bool:
-        inquiry = _inquiry(seed, **data)
+        inquiry = _inquiry(seed, name, **data)
         found, truth = _band(band, inquiry, name), _truth(name, inquiry.nuisances.sample)
         return bool(((truth < found.lower) | (found.upper < truth)).any())
 

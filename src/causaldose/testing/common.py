@@ -18,9 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from causaldose.api.entry import fit
+from causaldose.api.estimate import estimate
 from causaldose.api.fit import Fit
-from causaldose.api.scenario_data import arguments_of
+from causaldose.api.scenario_data import arguments_of, estimate_arguments, supplies
 from causaldose.plugin import RATIO_GRID, Component, Nuisances, OptionError, Sample, Scores
+from causaldose.questions.estimate import Estimate
 from causaldose.testing import samples
 
 T = TypeVar("T")
@@ -35,6 +37,7 @@ _QUICK: dict[str, Any] = {
     "folds": 2,
     "grid": 10,
 }
+_ALONE: dict[str, Any] = {"n_jobs": 1, "progress": False, "rng": 0}
 
 
 class Fault(Exception):
@@ -195,8 +198,15 @@ def all_arrays(nuisances: Nuisances) -> list[NDArray[Any]]:
 
 def quick_fit(sample: Sample, **options: Any) -> Fit:
     """Fit through the public entry point, with cheap learners unless `options` name others."""
-    alone: dict[str, Any] = {"n_jobs": 1, "progress": False, "rng": 0}
-    return fit(**arguments_of(sample) | _QUICK | options | alone)
+    return fit(**arguments_of(sample) | _QUICK | options | _ALONE)
+
+
+def quick_estimate(sample: Sample, estimand: Component[Any], **options: Any) -> Estimate:
+    """The same for an estimand, by `estimate` if it has columns of its own."""
+    if not supplies(sample, estimand):
+        return quick_fit(sample, **options).estimate(estimand)
+    arguments = estimate_arguments(sample, estimand) | _QUICK | options | _ALONE
+    return estimate(estimand=estimand, **arguments)
 
 
 def quick_test(component: Component[Any], sample: Sample) -> None:
@@ -230,10 +240,15 @@ def under_designs(
 
 
 def under_every_design(ask: Callable[[Fit], object], sample: Sample) -> None:
-    """Ask of a fit under each design, with missing outcomes and person-time among them."""
+    """Ask of a fit under each design."""
+    under_designs(lambda x: ask(quick_fit(x, missing="adjust")), every_design(sample), by_name=True)
+
+
+def every_design(sample: Sample) -> dict[str, Sample]:
+    """The same rows under each design, with missing outcomes and person-time among them."""
     seen = np.arange(len(sample)) % 5 > 0
     designs = samples.designs(sample) | {"missing outcomes": attrs.evolve(sample, observed=seen)}
     if sample.outcome.min() >= 0:
         time = np.resize([0.5, 1.5], len(sample))
         designs["person-time"] = attrs.evolve(sample, family="poisson", weights=time)
-    under_designs(lambda each: ask(quick_fit(each, missing="adjust")), designs, by_name=True)
+    return designs

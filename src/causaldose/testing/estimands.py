@@ -7,6 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from causaldose.api.scenario_data import named_columns, supplies, table_of
+from causaldose.data.roles import EXPOSURES, estimand_roles
 from causaldose.engine.estimates import Pooled, run_estimand
 from causaldose.engine.refit import stores_of
 from causaldose.errors import DataError, OptionError
@@ -28,12 +30,13 @@ _SHRINKAGE = 0.25  # it moves a plug-in estimate by over 5 standard errors
 def runs_in_an_analysis(estimand: Component[Any]) -> None:
     """It gives a result that can be shown, and takes a binary outcome or says why it cannot."""
     sample = _example(estimand)
-    result = common.quick_fit(sample).estimate(estimand)
+    result = common.quick_estimate(sample, estimand)
     result.summary()
     result.to_frame()
+    result.methods()
     binary = attrs.evolve(sample, outcome=sample.outcome > sample.outcome.mean())
     with common.given("a binary outcome"), contextlib.suppress(DataError, OptionError):
-        common.quick_fit(binary).estimate(estimand)
+        common.quick_estimate(binary, estimand)
 
 
 def is_repeatable(estimand: Component[Any]) -> None:
@@ -57,7 +60,8 @@ def says_what_it_estimates(estimand: Component[Any]) -> None:
         "It has no description.",
         'Give one, such as "the change in the {mean} if {dose} were doubled".',
     )
-    words = " ".join([found.description, found.axis, *found.notes])
+    words = " ".join([found.description, found.units, found.axis, *found.notes])
+    words += " ".join(found.assumptions.values())
     shown = words.replace("{mean}", "").replace("{dose}", "")
     common.require_filled(shown, "Use an f-string for it.")
 
@@ -163,7 +167,11 @@ def sensitivity_weights_agree(estimand: Component[Any]) -> None:
 
 def runs_under_every_design(estimand: Component[Any]) -> None:
     """It works under each design, or is refused by the design's name."""
-    common.under_every_design(lambda fit: fit.estimate(estimand), _example(estimand))
+    common.under_designs(
+        lambda sample: common.quick_estimate(sample, estimand, missing="adjust"),
+        common.every_design(_example(estimand)),
+        by_name=True,
+    )
 
 
 @attrs.frozen
@@ -194,7 +202,14 @@ def _example(estimand: Component[Any], n: int = 400) -> Sample:
     if not hasattr(estimand.value, "example"):
         sample = samples.confounded(n)
         varying = 0.7 * sample.dose * sample.covariates[:, 1]
-        return attrs.evolve(sample, outcome=np.abs(sample.outcome + varying))
+        sample = attrs.evolve(sample, outcome=np.abs(sample.outcome + varying))
+        # Any columns of its own go with the dose, as an instrument or a fellow exposure does.
+        names, rng = named_columns(estimand), np.random.default_rng(1)
+        if EXPOSURES in estimand_roles(estimand) and names:
+            sample = attrs.evolve(sample, dose_name=names[0])
+        lacking = [name for name in names if name not in table_of(sample)]
+        noise = rng.standard_normal((n, len(lacking))).T
+        return attrs.evolve(sample, columns=dict(zip(lacking, sample.dose + noise, strict=True)))
     own: Sample = estimand.call(estimand.value.example, n, np.random.default_rng(0))
     require(
         isinstance(own, Sample) and len(own) == n,
@@ -204,7 +219,27 @@ def _example(estimand: Component[Any], n: int = 400) -> Sample:
     return own
 
 
+def _as_read(sample: Sample, estimand: Component[Any]) -> Sample:
+    """The sample as `estimate` would hand it over, but with the rows in their order."""
+    if not supplies(sample, estimand):
+        return sample
+    table, roles = table_of(sample), estimand_roles(estimand)
+    first, *fellows = exposures = roles.pop(EXPOSURES, [sample.dose_name])
+    others = [x for x in (sample.dose_name, *sample.covariate_names) if x not in exposures]
+    names = (*others, *fellows)
+    return attrs.evolve(
+        sample,
+        dose=table[first],
+        dose_name=first,
+        covariates=np.reshape([table[x] for x in names], (len(names), len(sample))).T,
+        covariate_names=names,
+        exposure_columns=tuple(range(len(others), len(names))),
+        columns={role: table[name] for role, name in roles.items()},
+    )
+
+
 def _answer(estimand: Component[Any], sample: Sample, scale: float = 1.0) -> Pooled:
+    sample = _as_read(sample, estimand)
     plan = make_plan(
         outcome_learner=_Quadratic(scale),
         exposure_learner="causaldose:normal",

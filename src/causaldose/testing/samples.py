@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from causaldose.core.members import Functions, Member, quadratic_space
+from causaldose.core.targets import COMPARISONS
 from causaldose.plugin import Component, DoseGrid, Floats, Nuisances, Sample, center, mean
 
 DOSE_SLOPE = 0.7  # of the dose on the first covariate
@@ -74,7 +75,7 @@ def awkward_doses() -> dict[str, Sample]:
 
 def reference_for(target: str) -> float | None:
     """The reference dose, if the target has one."""
-    return REFERENCE if target in ("contrast", "ratio") else None
+    return REFERENCE if target in COMPARISONS else None
 
 
 @attrs.frozen(eq=False)
@@ -150,6 +151,20 @@ def draw_nuisances(
         outcome += 2 * height + 5 * slope * dose
     sample = Sample(outcome=outcome, dose=dose, covariates=covariate[:, None], clusters=clusters)
     return nuisances_for(attrs.evolve(sample, weights=weights / weights.mean()))
+
+
+def risk(dose: Floats) -> Floats:
+    """The true curve of `draw_events`."""
+    return np.asarray(0.45 + 0.25 * dose + 0.05 * dose**2)
+
+
+def draw_events(seed: int = 0, n: int = 300) -> Nuisances:
+    """As `draw_nuisances`, for a binary outcome."""
+    rng = np.random.default_rng(seed)
+    covariate, dose = _confounded_doses(n, rng)
+    outcome = rng.random(n) < risk(dose) + 0.15 * covariate
+    sample = Sample(outcome=outcome, dose=dose, covariates=covariate[:, None], family="binomial")
+    return nuisances_for(sample)
 
 
 def nuisances_for(sample: Sample) -> Nuisances:

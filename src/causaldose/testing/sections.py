@@ -15,8 +15,8 @@ import numpy as np
 from causaldose.api.analysis import Analysis
 from causaldose.api.fit import Fit
 from causaldose.api.loading import load_result
-from causaldose.core.inquiry import TargetName
 from causaldose.core.section import Contents, Picture, SectionContext, Table
+from causaldose.core.targets import OF_RISKS, TargetName
 from causaldose.errors import EmptyBandError
 from causaldose.numerics.arrays import Floats
 from causaldose.plugin import Component, Envelope, Inquiry, Sample, Target
@@ -155,8 +155,11 @@ def works_without_a_band(section: Component[Any]) -> None:
 
 def works_with_each_target(section: Component[Any]) -> None:
     """It works whichever target the user chose for `context.band`."""
-    fit = common.quick_fit(samples.confounded())
+    sample = samples.confounded()
+    binary = attrs.evolve(sample, outcome=sample.outcome > np.median(sample.outcome))
+    of_means, of_risks = common.quick_fit(sample), common.quick_fit(binary)
     for target in get_args(TargetName):
+        fit = of_risks if target in OF_RISKS else of_means
         with common.given(f"the target {target!r}"):
             _analyze(section, fit, target=target, reference=samples.reference_for(target)).summary()
 
