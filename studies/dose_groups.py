@@ -3,7 +3,6 @@
 Each of `DESIGNS` changes a world's data and leaves its curve. Half of the worlds are flat.
 """
 
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from scipy.special import expit
 
 import causaldose as cd
 
+RESULT = Path(__file__).resolve().parents[1] / "docs" / "results" / "dose-groups.csv"
 SEEDS = range(100, 150)  # the method was chosen on seeds below 10
 # The outcome of each design's worlds.
 DESIGNS = {x: x for x in OUTCOMES} | {
@@ -87,7 +87,7 @@ def judged(fit: cd.Fit, table: pd.DataFrame, design: str) -> dict[str, float]:
     return found | {"pvalue": frame.attrs["trend_pvalue"]}
 
 
-def main(output: Path) -> None:
+def main() -> None:
     """Write each design's coverage and size, and those of all."""
     rows = []
     for seed in SEEDS:
@@ -99,9 +99,9 @@ def main(output: Path) -> None:
     table = pd.DataFrame(rows)
     groups = pd.concat([table, table.assign(design="all")]).groupby("design", sort=False)
     summary = groups.mean().join(groups.sem().add_suffix("_error")).assign(worlds=groups.size())
-    summary.round(3).to_csv(output)
+    summary.round(3).to_csv(RESULT)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cd.CausalDoseWarning)
-    main(Path(sys.argv[1]))
+    main()

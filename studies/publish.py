@@ -127,6 +127,12 @@ def monotone() -> pd.DataFrame:
     return titled(rows, titles).rename_axis("worlds")
 
 
+def dose_groups() -> pd.DataFrame:
+    """The coverage of the dose groups' intervals, and the size of their test of trend."""
+    rows = read("dose-groups").set_index("design")[["means", "differences", "ratios", "size"]]
+    return rows.map("{:.2f}".format, na_action="ignore")
+
+
 def published() -> pd.DataFrame:
     """The band and the test in designs from other people's code."""
     rows = read("published")
@@ -267,6 +273,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "worlds-shapes": lambda: worlds("shape"),
     "worlds-variants": worlds_variants,
     "monotone": monotone,
+    "dose-groups": dose_groups,
     "published": published,
     "shapes": shapes,
     "comparators": comparators,

@@ -252,4 +252,4 @@ def test_missing_values_are_told_with_the_answer_and_below_the_plot():
     note = analysis.plot(Figure().add_subplot()).texts[-1].get_text()
     for text in (analysis.summary().split("\n\n")[0], note, analysis.to_frame().attrs["rows"]):
         assert re.search(r"10 rows with y missing\. Pooled over \d+ imputations", flowing(text))
-    assert "of 190 rows" in flowing(analysis.summary())
+    assert "of 190 observations" in flowing(analysis.summary())

@@ -111,6 +111,14 @@ def test_a_group_of_one_has_no_limits():
         assert np.isfinite(frame.upper[1])
 
 
+def test_a_group_with_no_outcomes_leaves_the_others_their_limits():
+    data = table(900)
+    fit = quick_fit(data.assign(y=(1.0 * (data.y > 1)).mask(data.a >= 1.2)), missing="adjust")
+    frame = fit.by_dose(groups=[0, 1.2], reference=-1)
+    assert 0 < frame.lower[1] < frame.upper[1] < 0.5 < frame.upper[2]
+    assert frame.attrs["trend_pvalue"] < 0.001
+
+
 def test_one_group_has_the_overall_mean_and_no_trend():
     data = table(effect=0)
     frame = quick_fit(data).by_dose(groups=[data.a.min()], reference=0)

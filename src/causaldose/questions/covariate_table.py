@@ -74,7 +74,8 @@ def _contents(fit: FitState, groups: Groups) -> Contents:
                 others = {k: _sd(x[rows], weights[rows]) for k, rows in kept.items()}
                 label, statistics = f"{name}, mean (SD)", {"mean": means, "sd": others}
                 pairs = {k: words.aligned([means[k], others[k]], scale * 3) for k in kept}
-                cells = {k: "{} ({})".format(*pair) for k, pair in pairs.items()}
+                # With separators, a year would read 2,021.
+                cells = {k: "{} ({})".format(*pair).replace(",", "") for k, pair in pairs.items()}
             else:
                 label, statistics = f"{name}: {level}, %", {}
                 statistics["percent"] = {k: 100 * share for k, share in means.items()}

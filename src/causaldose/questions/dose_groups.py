@@ -141,7 +141,7 @@ def group_doses(fit: FitState, asked: BandQuestion, groups: Groups, seed: int) -
     if reference is not None:
         base = int(np.searchsorted(starts, reference, "right")) - 1
         columns["adjusted"] = lines[0].tolist()
-        lines, trend = means.against(base, asked.target), means.trend() if len(names) > 1 else None
+        lines, trend = means.against(base, asked.target), means.trend()
     columns |= dict(zip(_LINES, lines.tolist(), strict=True))
     # A ratio to a group with no events has limits, but no estimate.
     columns["estimate"] = [x if np.isfinite(x) else None for x in columns["estimate"]]

@@ -70,7 +70,8 @@ class GroupMeans:
         if np.isfinite(low) and (np.isfinite(high) or is_skewed):
             # Each group borrows one event of the usual size, as it may have none of its own.
             sizes, shape = squares.sum(axis=0).clip(1e-100), self._shape(self.estimate)
-            usual = sizes * (self.variance / sizes @ self.share) / (shape @ self.share)
+            noise = (self.share**2 @ self.variance) / (self.share**2 @ sizes)
+            usual = sizes * noise / (self.share @ shape)
             has_zeros = np.isfinite(high) or sample.outcome.min() == low
             borrowed = usual if has_zeros else _WITHOUT_ZEROS * usual
             self.event = (self.variance + borrowed * usual) / (shape + borrowed)
@@ -91,40 +92,35 @@ class GroupMeans:
         own = self._lines(t)
         other: Floats = np.column_stack([self._lines(x)[:, base] for x in t])
         rho, is_ratio = self.correlation[base], target in targets.RATIOS
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if is_ratio:
-                own, other = (np.exp(targets.link(target, x)) for x in (own, other))
-                least, most = _least_ratio(own, other, rho), 1 / _least_ratio(other, own, rho)
-                lines = np.array([own[0] / other[0], least, most])
-            else:
-                least, most = (
-                    _least_difference(own, other, rho),
-                    -_least_difference(other, own, rho),
-                )
-                lines = np.array([own[0] - other[0], least, most])
-        lines[1:, self.is_unknown | self.is_unknown[base]] = [
-            [0 if is_ratio else -np.inf],
-            [np.inf],
-        ]
+        if is_ratio:
+            x, y = (np.exp(targets.link(target, lines)) for lines in (own, other))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found = [x[0] / y[0], _least_ratio(x, y, rho), 1 / _least_ratio(y, x, rho)]
+        else:
+            found = [own[0] - other[0], _least(own, other, rho), -_least(other, own, rho)]
+        lines, unknown = np.array(found), self.is_unknown | self.is_unknown[base]
+        lines[1, unknown], lines[2, unknown] = 0 if is_ratio else -np.inf, np.inf
         lines[:, base] = float(is_ratio)
         return lines
 
-    def trend(self) -> float:
+    def trend(self) -> float | None:
         """The p-value of the means' slope on the groups' median doses, weighted by their sizes.
 
         For a risk or a rate it takes the variances that equal means would have, so that without
-        covariates it is the test of Cochran and Armitage.
+        covariates it is the test of Cochran and Armitage. It needs two groups that have limits.
         """
         from scipy.special import stdtr
 
-        dose, weights = self.sample.dose, self.sample.weights
+        dose, weights, share = self.sample.dose, self.sample.weights, self.share * ~self.is_unknown
+        if np.count_nonzero(share) < 2:
+            return None
         medians = [
             np.quantile(dose[rows], 0.5, weights=weights[rows], method="inverted_cdf")
-            for rows in self.index == np.arange(len(self.share))[:, None]
+            for rows in self.index == np.arange(len(share))[:, None]
         ]
-        slope, variance = self.share * center(np.array(medians), self.share), self.variance
+        slope, variance = share * center(np.array(medians), share), self.variance
         if self.event is not None:
-            variance = self.event * self._shape(self.share @ self.estimate)
+            variance = self.event * self._shape(mean(self.estimate, share))
         parts = slope * np.sqrt(variance)
         welch = (parts @ parts) ** 2 / (parts**4 @ (1 / self.freedom))
         freedom = self._freedom(self.influence @ slope[:, None], welch)[0]
@@ -157,7 +153,7 @@ class GroupMeans:
         return np.sort(np.vstack([self.estimate, ends]).clip(low, high), axis=0)[[1, 0, 2]]
 
 
-def _least_difference(x: Floats, y: Floats, rho: Floats) -> Floats:
+def _least(x: Floats, y: Floats, rho: Floats) -> Floats:
     """The lower limit of x - y, from the estimate and the two limits of each."""
     a, b = x[0] - x[1], y[2] - y[0]
     return np.asarray(x[0] - y[0] - np.sqrt((a**2 + b**2 - 2 * rho * a * b).clip(0)))

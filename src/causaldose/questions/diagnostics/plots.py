@@ -51,8 +51,8 @@ def overlap(diagnostics: Diagnostics, ax: Axes | None) -> Axes:
     canvas.log_ticks(ax.yaxis, low, top)
     canvas.name_places(ax, [_span(data.dose_levels, part.low, part.high) for part in bins])
     n = tables.n_described(diagnostics)
-    title = f"Overlap: an effective sample of {diagnostics.effective_n:,.0f} of {n:,} rows"
-    note = "Median, middle 50% and 90%, and largest ratio; effective rows along the top."
+    title = f"Overlap: an effective sample of {diagnostics.effective_n:,.0f} of {n:,}"
+    note = "Median, middle 50% and 90%, and largest ratio; effective sizes along the top."
     if min(part.ratio.p05 for part in bins) < low:
         note += f" Ratios below {low:g} are drawn at {low:g}."
     x = words.labelled(data).exposure
@@ -100,7 +100,7 @@ def dose_by_outcome(diagnostics: Diagnostics, ax: Axes | None) -> Axes:
     names = [_span(data.outcome_levels, group.low, group.high) for group in groups]
     if data.event is not None:
         names = [for_plot(x, 30) for x in (data.non_event or f"not {data.event}", data.event)]
-    ticks = [f"{name}\n{words.count(g.n, 'row')}" for name, g in zip(names, groups, strict=True)]
+    ticks = [f"{name}\nn = {g.n:,}" for name, g in zip(names, groups, strict=True)]
     canvas.name_places(ax, ticks)
     named, note = words.labelled(data), "Median, and middle 50% and 90%."
     title = "The dose by outcome group, not adjusted for covariates"

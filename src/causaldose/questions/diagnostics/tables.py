@@ -62,15 +62,15 @@ def of_overlap(diagnostics: Diagnostics) -> Block:
         for b in diagnostics.along_dose
     ]
     overall = (
-        f"{_effective_size(diagnostics)} The ratio is above 1 where a row's dose is unusual for "
-        "its covariates."
+        f"{_effective_size(diagnostics)} The ratio is above 1 where a dose is unusual for "
+        f"that {words.unit(data)}'s covariates."
     )
     far = (
         "For people who are ten times less likely than others to get a dose, the curve there is "
         "extrapolation."
     )
     quantiles = ["", "min", "5%", "25%", "median", "75%", "95%", "max"]
-    header = [data.exposure, "rows", "effective", "max ratio", "extrapolated"]
+    header = [data.exposure, "n", "effective", "max ratio", "extrapolated"]
     return Block(
         "Overlap",
         [
@@ -163,7 +163,7 @@ def _effective_size(diagnostics: Diagnostics) -> str:
     effective, n = diagnostics.effective_n, n_described(diagnostics)
     return (
         f"Weighted by the density ratio{also}, the effective sample size is {effective:,.0f} of "
-        f"{n:,} rows ({effective / n:.0%}). {truncation}"
+        f"{n:,} {words.unit(data)}s ({effective / n:.0%}). {truncation}"
     )
 
 
@@ -185,7 +185,7 @@ def _worst_balance(diagnostics: Diagnostics) -> str:
 
 def _rows_described(diagnostics: Diagnostics) -> list[str]:
     data = diagnostics.provenance.data
-    which = ["rows with an outcome"] if data.n_missing_outcomes else []
+    which = [f"{words.unit(data)}s with an outcome"] if data.n_missing_outcomes else []
     if data.n_imputations:
         which.append("first imputation")
     return [f"These figures describe the {' in the '.join(which)}."] if which else []

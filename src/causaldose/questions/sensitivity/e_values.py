@@ -26,7 +26,7 @@ MEANING = (
 _FARTHEST = 1e12  # a ratio of 0 would have an infinite E-value, which a saved result cannot hold
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class EValue:
     """The ratio of the curve at `dose` to that at `reference`, its limits, and their E-values."""
 
@@ -57,16 +57,8 @@ def e_values(
     uppers = band.upper if band.pointwise_upper is None else band.pointwise_upper
     lines = (x.tolist() for x in (target.doses, band.estimate, lowers, uppers))
     return tuple(
-        EValue(
-            reference=reference,
-            dose=dose,
-            ratio=ratio,
-            lower=lower,
-            upper=upper,
-            e_value=e_value(ratio),
-            e_value_limit=e_value(min(max(lower, 1), upper)),
-        )
-        for dose, ratio, lower, upper in zip(*lines, strict=True)
+        EValue(reference, dose, ratio, low, high, e_value(ratio), e_value(min(max(low, 1), high)))
+        for dose, ratio, low, high in zip(*lines, strict=True)
         if dose != reference
     )
 
@@ -77,17 +69,12 @@ def told(found: Sequence[EValue], level: float, data: DataRecord) -> tuple[str, 
     rows = []
     for x in found:
         ratio = "{} ({} to {})".format(*words.aligned([x.ratio, x.lower, x.upper], 1))
-        rows.append(
-            [words.dose(data, x.dose), ratio, *words.aligned([x.e_value, x.e_value_limit], 1)]
-        )
+        values = words.aligned([x.e_value, x.e_value_limit], 1)
+        rows.append([words.dose(data, x.dose), ratio, *values])
     each = [f"{value} at {dose} (limit: {limit})" for dose, _, value, limit in rows[:FEW_LEVELS]]
     sentence = f"The E-value of the {what} against dose {base} is {words.listed(each)}."
-    header = [
-        words.labelled(data).exposure,
-        f"{what} ({words.percent(level)} CI)",
-        "E-value",
-        "for the limit",
-    ]
+    interval = f"{what} ({words.percent(level)} CI)"
+    header = [words.labelled(data).exposure, interval, "E-value", "for the limit"]
     caption = f"E-values of the {what} against dose {base}"
     note = f"{MEANING} Each confidence interval (CI) is for its own dose."
     return sentence, TextTable(header, rows, caption=caption, note=note)
