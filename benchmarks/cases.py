@@ -24,11 +24,13 @@ from causaldose.plugin import resolve
 Figures = dict[str, float]
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    """Elapsed seconds, and the result."""
-    start = time.perf_counter()
+def timed(
+    work: Callable[[], Any], clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, Any]:
+    """Seconds, which are elapsed ones by default, and the result."""
+    start = clock()
     result = work()
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def median_time(work: Callable[[], Any], runs: int = 7) -> float:
@@ -163,33 +165,37 @@ def against_comparators(n: int) -> Figures:
 
 
 def against_doubleml(n: int, pairing: str) -> Figures:
-    """The average slope from the arrays, beside `DoubleMLPLR`. Both split once, into five folds."""
+    """The average slope from the arrays, beside `DoubleMLPLR`, in seconds of processor time.
+
+    Both split once, into five folds. "plain" is the same estimator as DoubleML's, and "corrected"
+    adds our default second-order step.
+    """
     import doubleml
     from lightgbm import LGBMRegressor
+    from sklearn.ensemble import RandomForestRegressor
     from sklearn.linear_model import LinearRegression
 
-    quiet = {"n_jobs": 1, "verbosity": -1}
-    # Small trees take a fraction of the time of LightGBM's defaults, and suit samples this small.
-    small = LGBMRegressor(n_estimators=50, num_leaves=8, max_bin=63, **quiet)
-    alike = {"outcome_learner": "lightgbm(n_estimators=50, num_leaves=8)", "adjustments": []}
-    options, learner = {
-        "defaults": ({}, LGBMRegressor(**quiet)),
-        "small trees": ({}, small),
-        "alike": (LINEAR | alike, small),
-        "linear": (LINEAR | {"adjustments": []}, LinearRegression()),
-    }[pairing]
+    # The forest is small, so that 100,000 rows take seconds. A larger one only hides our own time.
+    forest = RandomForestRegressor(20, max_depth=6, max_features=0.3, max_samples=0.3)
+    learner = {"forest": forest, "lightgbm": LGBMRegressor(n_jobs=1, verbosity=-1)}.get(
+        pairing, LinearRegression()
+    )
     data = wide_data(n)
+
+    def ours(**options: Any) -> Any:
+        own = "glm" if pairing == "glm" else learner
+        options |= {"outcome_learner": own, "folds": 5, "n_jobs": 1, "rng": 0}
+        return cd.estimate(None, "slope", **data, **options)
 
     def theirs() -> Any:
         arrays = data["covariates"], data["outcome"], data["exposure"]
         table = doubleml.DoubleMLData.from_arrays(*arrays)
         return doubleml.DoubleMLPLR(table, learner, learner, n_folds=5, n_rep=1).fit()
 
-    with learning() as spent:
-        seconds, slope = timed(lambda: cd.fit(**data, **options, n_jobs=1, rng=0).average_slope())
-    peer, model = timed(theirs)
-    np.testing.assert_allclose(slope.estimate, model.coef[0], atol=4 * model.se[0])
-    return {"total": seconds, "learners": sum(spent), "peer": peer}
+    plain, slope = timed(lambda: ours(adjustments=[]), time.process_time)
+    peer, model = timed(theirs, time.process_time)
+    np.testing.assert_allclose(slope.estimate, model.coef[0], atol=2 * model.se[0])
+    return {"plain": plain, "corrected": timed(ours, time.process_time)[0], "peer": peer}
 
 
 def against_transcription(n: int) -> Figures:

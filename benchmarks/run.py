@@ -152,26 +152,27 @@ def comparators(run: Run) -> Rows:
 
 
 def doubleml(run: Run) -> Rows:
-    """`average_slope` beside `DoubleMLPLR`: 10 covariates, one split into 5 folds, one core."""
+    """The slope by `estimate` beside `DoubleMLPLR`: 10 covariates, 5 folds, processor time."""
     if importlib.util.find_spec("doubleml") is None:
         print("Skipped: DoubleML is not installed.")
         return
-    yield ["Rows", "Our learners", "DoubleML's", "Total", "In the learners", "DoubleML", "Ratio"]
-    small = "LightGBM, 50 trees of 8 leaves"
+    yield ["Learner", "Rows", "DoubleML", "Plain", "Ratio", "Corrected", "Ratio"]
     pairings = {
-        "defaults": ("The defaults", "LightGBM's defaults"),
-        "small trees": ("The defaults", small),
-        "alike": (f"{small}, no adjustments", small),
-        "linear": ("Linear, no adjustments", "Linear"),
+        "lightgbm": "LightGBM",
+        "forest": "Random forest",
+        "linear": "LinearRegression",
+        "glm": "Our glm, and their LinearRegression",
     }
     with Worker() as worker:
-        for pairing, names in pairings.items():
+        for pairing, name in pairings.items():
             worker("against_doubleml", WARM, pairing)
-            for n in map(run.rows, (500, 2_000)):
-                (found,) = in_turn(run.rounds(5), [partial(worker, "against_doubleml", n, pairing)])
-                ours, peer = found["total"], found["peer"]
-                times = seconds(ours), in_learners(found), seconds(peer), ratio(ours, peer)
-                yield [f"{n:,}", *names, *times]
+            for n, rounds in ((500, 9), (10_000, 5), (100_000, 3)):
+                work = partial(worker, "against_doubleml", run.rows(n), pairing)
+                (found,) = in_turn(run.rounds(rounds), [work])
+                cells = [name, f"{run.rows(n):,}", seconds(found["peer"])]
+                for ours in (found["plain"], found["corrected"]):
+                    cells += [seconds(ours), ratio(ours, found["peer"])]
+                yield cells
 
 
 def shortcuts(run: Run) -> Rows:

@@ -12,6 +12,9 @@ from causaldose.tables.column import Column, Mask
 from causaldose.tables.text import listing
 
 _ROUNDING = 1e-6  # of the range, since a start plus a time is the exit but for rounding
+# Among 64 rows an unrelated column turns about 41 times, give or take 3. A function turns once, and
+# twice more for each exception.
+_FIRST_LOOK, _JUMBLED = 64, 24
 _SCREENED = 2_000  # rows that rule out most covariates before all rows are sorted
 _LEAST_ROWS = 5  # away from a column's commonest value; fewer can be the most extreme by chance
 _MOST_EXCEPTIONS = 0.05  # of those rows, as where a dose was rounded after it was cut
@@ -58,9 +61,12 @@ def _restating(
     covariates: Mapping[Column, Values], sources: list[Floats], role: str, kept: Mask
 ) -> list[str]:
     """The names of the covariates that restate any of `sources`."""
-    names = []
+    names, first = [], np.flatnonzero(kept)
+    first = first[thinned(len(first), _FIRST_LOOK)]
     for column, values in covariates.items():
         for source in sources:
+            if not isinstance(values, Levels) and _are_jumbled(values[first], source[first]):
+                continue
             rows = np.flatnonzero(kept & ~gaps(values) & ~np.isnan(source))
             if len(rows) < _LEAST_ROWS or not np.ptp(source[rows]):
                 continue
@@ -75,6 +81,12 @@ def _restating(
             if passes and _are_bound(values, source, rows, least=_LEAST_ROWS):
                 names.append(column.name)
     return list(dict.fromkeys(names))
+
+
+def _are_jumbled(one: Floats, other: Floats) -> bool:
+    """Whether each rises and falls many times when it is put in the order of the other."""
+    steps = np.diff([one[np.lexsort([one, other])], other[np.lexsort([other, one])]])
+    return bool(np.sum(steps[:, 1:] * steps[:, :-1] < 0, axis=1).min() > _JUMBLED)
 
 
 def _are_bound(values: Values, source: Floats, rows: Ints, least: int) -> bool:
