@@ -1,6 +1,7 @@
 """`cd.estimate`: an estimand's own columns, its assumptions, and what its result can do."""
 
 import html
+import json
 import re
 
 import attrs
@@ -12,6 +13,7 @@ from typer.testing import CliRunner
 
 import causaldose as cd
 from causaldose.cli import app
+from causaldose.core.registry import REGISTRY
 from causaldose.plugin import Sample
 from causaldose.study import run_study
 from causaldose.testing import check_component
@@ -165,7 +167,7 @@ def test_bad_exposures_are_refused(names, options, error):
 def test_bad_calls_are_refused():
     with pytest.raises(cd.OptionError, match="needs exposure"):
         instrumented(exposure=None)
-    with pytest.raises(TypeError, match="'weight'.*'weights'"):
+    with pytest.raises(TypeError, match=r"'weight'.*'weights'"):
         instrumented(weight="weight")
     with pytest.raises(cd.DataError, match="both the exposure and the instrument"):
         instrumented(exposure="z")
@@ -173,7 +175,7 @@ def test_bad_calls_are_refused():
 
 @pytest.mark.parametrize("exposure", [["a", "b"], DATA[["a", "b"]], [DATA.a, DATA.b]])
 def test_a_fit_of_several_exposures_points_to_the_package(exposure):
-    with pytest.raises(cd.DataError, match="causaldose-mixtures.*cd.estimate"):
+    with pytest.raises(cd.DataError, match=r"causaldose-mixtures.*cd.estimate"):
         cd.fit(DATA, outcome="y", exposure=exposure)
 
 
@@ -184,7 +186,7 @@ def fit():
 
 @pytest.mark.parametrize("estimand", [Instrumental(), LeastSquares(["a", "b"])])
 def test_a_fit_sends_an_estimand_with_columns_to_estimate(fit, estimand):
-    with pytest.raises(cd.OptionError, match="cd.estimate"):
+    with pytest.raises(cd.OptionError, match=r"cd.estimate"):
         fit.estimate(estimand)
 
 
@@ -230,7 +232,8 @@ def test_the_units_label_the_plot():
 
 
 @pytest.fixture
-def registered():
+def registered(monkeypatch):
+    monkeypatch.setattr(REGISTRY, "local", {})
     cd.register("estimand", "least-squares", LeastSquares)
     cd.register("estimand", "instrumental", Instrumental)
 
@@ -286,22 +289,46 @@ class Confounded:
         return None
 
 
-def study(scenario, *estimands):
+def study(folder, scenario, *estimands):
     fit = {"outcome_learner": "glm", "exposure_learner": NeverFitted()}
     methods = [{"label": str(x), "fit": fit, "estimate": {"estimand": x}} for x in estimands]
     sizes = {"sample_sizes": [400], "replicates": 20}
-    return run_study({"seed": 1, "scenarios": [scenario], "methods": methods, **sizes}, n_jobs=1)
+    spec = {"seed": 1, "scenarios": [scenario], "methods": methods, **sizes}
+    return run_study(spec, output=folder, n_jobs=1)
 
 
-def test_a_study_takes_own_columns_and_fits_no_curve():
-    table = study(Confounded(), Instrumental(), LeastSquares(["c", "a"])).estimates
+def test_a_study_takes_own_columns_and_fits_no_curve(tmp_path):
+    table = study(tmp_path, Confounded(), Instrumental(), LeastSquares(["c", "a"])).estimates
     assert len(table) == 3
     assert (table.bias.abs() < 0.15).all()
     assert (table.coverage > 0.75).all()
 
 
-def test_a_study_needs_their_true_values_and_their_names():
+def test_a_study_needs_their_true_values_and_their_names(tmp_path):
     with pytest.raises(cd.OptionError, match="true_value"):
-        study(Confounded(knows=False), Instrumental())
-    with pytest.raises(cd.OptionError, match="needs the columns 'a'.*'x'"):
-        study(Confounded(), LeastSquares(["a", "x"]))
+        study(tmp_path, Confounded(knows=False), Instrumental())
+    with pytest.raises(cd.OptionError, match=r"needs the columns 'a'.*'x'"):
+        study(tmp_path, Confounded(), LeastSquares(["a", "x"]))
+
+
+@pytest.mark.parametrize("target", ["odds-ratio", "hazard-ratio"])
+def test_a_study_compares_risks_with_each_replicates_median(target, tmp_path):
+    class Risks:
+        def draw(self, n, rng):
+            dose = rng.uniform(-1, 1, n)
+            outcome = rng.random(n) < self.curve(dose)
+            return Sample(outcome=outcome, dose=dose, covariates=rng.normal(size=(n, 1)))
+
+        def curve(self, dose):
+            return 0.5 + 0.3 * dose
+
+    fit = {"outcome_learner": "glm", "exposure_learner": "normal"}
+    band = {"target": target, "reference": "median", "at": [-0.5, 0.5]}
+    spec = {"seed": 1, "scenarios": [Risks()], "sample_sizes": [500], "replicates": 3}
+    spec["methods"] = [{"label": "m", "fit": fit, "band": band}]
+    found = run_study(spec, output=tmp_path, n_jobs=1)
+    (facts,) = json.loads((tmp_path / "study.json").read_text())["facts"].values()
+    odds, hazards = [0.35 / 0.65, 0.65 / 0.35], np.log([0.65, 0.35]) / np.log(0.5)
+    truth = odds if target == "odds-ratio" else hazards
+    assert facts["m"]["band"]["truth"] == pytest.approx(truth, rel=0.03)
+    assert found.replicates.covered.all()
