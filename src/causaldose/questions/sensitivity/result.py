@@ -260,10 +260,6 @@ def _block(found: Sensitivity) -> Block:
             "This estimate rests on the default spline. A band by another method, estimator or "
             "roughness has an estimate of its own."
         )
-    if found.e_values:
-        sentence, table = told(found.e_values, found.level, found.provenance.data)
-        parts[0] = f"{sentence} {parts[0]}"
-        parts += [MEANING, table]
     if found.benchmarks:
         rows = [
             [x.covariate, f"{x.outcome_share:.1%}", f"{x.dose_share:.1%}", _range(found, x)]
@@ -277,6 +273,10 @@ def _block(found: Sensitivity) -> Block:
         ]
     elif found.provenance.data.covariates:
         parts.append("No covariate was benchmarked. Name some in benchmarks (--benchmarks).")
+    if found.e_values:
+        sentence, table = told(found.e_values, found.level, found.provenance.data)
+        parts[0] = f"{sentence} {parts[0]}"
+        parts += [MEANING, table]
     return Block("Could an unmeasured confounder explain it?", parts, found.plot)
 
 
