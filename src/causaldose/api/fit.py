@@ -17,7 +17,7 @@ from causaldose.core.hypothesis import Null
 from causaldose.core.inquiry import Roughness, TargetName
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.provenance import Provenance, follows
-from causaldose.errors import OptionError
+from causaldose.errors import OptionError, warn
 from causaldose.files import expanded
 from causaldose.numerics.arrays import Floats
 from causaldose.numerics.seeds import Seed
@@ -28,6 +28,7 @@ from causaldose.questions.band.result import Band, ask_band
 from causaldose.questions.calibration import Calibration
 from causaldose.questions.choices import BandQuestion, Choices, TestQuestion, Tools, check_level
 from causaldose.questions.comparison import comparison_frame, comparisons
+from causaldose.questions.covariate_table import covariate_frame
 from causaldose.questions.diagnostics.result import Diagnostics, diagnostics_of
 from causaldose.questions.dose_answers import BestDose, DoseEstimate, TargetDose
 from causaldose.questions.dose_groups import Groups, group_doses
@@ -317,7 +318,7 @@ class Fit:
         n_resamples: int | None = None,
         rng: Seed = None,
     ) -> "pd.DataFrame":
-        """The rows, the events, the crude mean and the adjusted estimate in each group of doses.
+        """The counts, the events, the crude mean and the adjusted estimate in each group of doses.
 
         Parameters
         ----------
@@ -329,15 +330,19 @@ class Fit:
             difference, or by the `target` "ratio", "odds-ratio" or "hazard-ratio".
         per
             Such as 1000, for a rate or a risk per 1,000.
-        level, roughness, method, function_class, estimator, bootstrap, n_resamples, rng
-            As for `band`.
+        level, estimator
+            As for `band`. Each interval is for its own group.
+        roughness, method, function_class, bootstrap, n_resamples, rng
+            They do not change the table, which needs no band and no resampling.
 
         Returns
         -------
         pandas.DataFrame
             `group`, its `low` and `high` dose, `n`, any `events` and `person_time`, the `crude`
-            mean, and the `estimate`, `lower` and `upper` of the curve's band, averaged over the
-            group's doses. Its `to_markdown()` and `to_latex()` give the table for a paper.
+            mean, and the `estimate`, `lower` and `upper` of the curve's mean over the group's
+            doses. With a `reference` those three are the comparison, `adjusted` has the means, and
+            `attrs["trend_pvalue"]` is the test of trend. Its `to_markdown()` and `to_latex()` give
+            the table for a paper.
 
         Examples
         --------
@@ -349,11 +354,41 @@ class Fit:
         """
         if per is not None:
             words.measured_per(self._state.data, per)  # refuse it before any computing
-        choices = Choices(method, function_class, estimator, bootstrap, n_resamples, roughness)
+        if any(x is not None for x in (method, function_class, roughness)):
+            warn(
+                "Each dose group has an interval of its own, so method, function_class and "
+                "roughness do not change this table. Drop them, or give them to band()."
+            )
+        choices = Choices("causaldose:spline", None, estimator, bootstrap, n_resamples, "auto")
         target = target or ("curve" if reference is None else "contrast")
         question = BandQuestion.checked(self._state.recipe, choices, level, target, None, reference)
         found = group_doses(self._state, question, groups, self._state.seed_for(rng))
         return found.to_frame(per=per)
+
+    def covariates_by_dose(self, *, groups: Groups = None) -> "pd.DataFrame":
+        """A paper's first table: the covariates in each group of doses, before and after weighting.
+
+        Parameters
+        ----------
+        groups
+            As for `by_dose`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `weighting` ("before" or "after"), `covariate`, `level`, `statistic` ("mean", "sd",
+            "count" or "percent"), a column for each group, `overall`, and the imbalance `smd`. Its
+            `to_markdown()` and `to_latex()` give the tables for a paper.
+
+        Examples
+        --------
+        >>> import numpy as np, causaldose as cd
+        >>> w, a, noise = np.random.default_rng(0).normal(size=(3, 400))
+        >>> fit = cd.fit(outcome=a + w + noise, exposure=a, covariates=w, rng=0)
+        >>> fit.covariates_by_dose(groups=[0]).statistic.tolist()
+        ['mean', 'sd', 'mean', 'sd']
+        """
+        return covariate_frame(self._state, groups)
 
     def target_dose(
         self,
@@ -383,8 +418,8 @@ class Fit:
         side
             Whether to look above or below the reference.
         level
-            That of the two-sided interval. Risk assessment's one-sided 95% lower limit, the BMDL,
-            is `lower` at 0.9.
+            That of each one-sided limit, as in risk assessment, where `lower` is the BMDL. With at
+            most 12 doses, the limit nearer the reference is an observed dose.
         roughness, method, function_class, estimator, bootstrap, n_resamples, rng
             As for `band`.
         """
@@ -524,6 +559,7 @@ class Fit:
             The effect, as for `estimate`. It must be one number. By default the average slope.
         contrast
             In its place (reference, dose), for the curve's difference between two doses or labels.
+            For a risk or a rate it adds the ratio's E-values.
         benchmarks
             The covariates to compare a confounder with, at one more fit each. By default the ten
             strongest, but fewer from 4,000 rows and none past 40,000.

@@ -104,6 +104,9 @@ def analyze(
     dose_groups: Annotated[
         str | None, flag("N|X,Y", "How many dose groups (5), or the doses that start them.")
     ] = None,
+    covariates_by_dose: Annotated[
+        bool, flags.switch("--covariates-by-dose", "Add a table of the covariates by dose group.")
+    ] = False,
     target_dose: Annotated[
         list[str] | None,
         flag("OPTIONS", "Add the dose that reaches an effect, as in ratio=0.5,reference=0."),
@@ -152,6 +155,9 @@ def analyze(
     )
     bound = None if roughness is None else flags.number_or_word(roughness)
     added = [flags.target_dose(text) for text in target_dose or ()]
+    groups = _groups(dose_groups)
+    if covariates_by_dose:
+        added.insert(0, f"covariates-by-dose({groups!r})" if groups else "covariates-by-dose")
     if best_dose is not None:
         added.append(f"best-dose({best_dose!r})")
     options = AnalysisOptions(
@@ -169,7 +175,7 @@ def analyze(
         estimands=[*map(flags.shift, shift or ()), *flags.components(estimands or ())],
         sections=[*added, *flags.components(sections or ())],
         by_dose=by_dose,
-        dose_groups=_groups(dose_groups),
+        dose_groups=None if covariates_by_dose and not by_dose else groups,
         sensitivity=sensitivity,
         contrast=flags.items("--contrast", contrast) if contrast else None,
         benchmarks=_benchmarks(benchmarks),

@@ -9,10 +9,12 @@ import numpy as np
 from causaldose import options
 from causaldose.core.provenance import Provenance
 from causaldose.core.section import Contents, Picture, SectionContext, Table
+from causaldose.core.targets import TargetName
 from causaldose.errors import OptionError, held_back
 from causaldose.numerics.arrays import Floats
 from causaldose.numerics.doses import DoseScale
 from causaldose.numerics.sobolev import FEW_LEVELS
+from causaldose.options import check_number
 from causaldose.questions.band import doses as band_doses
 from causaldose.questions.band import terms
 from causaldose.questions.band.result import Band, ask_band
@@ -44,7 +46,8 @@ class DoseEstimate(Result):
         In the dose's units. If a target may never be reached, its far limit is infinite, and so is
         the estimate if the estimated curve does not reach it.
     level : float
-        The interval's confidence level.
+        The confidence level: of each one-sided limit of a target dose, or of the best dose's
+        interval.
     change, ratio : float or None
         The effect that a target dose reaches.
     may_be_at_end : bool
@@ -94,6 +97,11 @@ class DoseEstimate(Result):
             ax.axhline(effect, color=canvas.ORANGE, linewidth=1, linestyle=":")
         ax.set_xlim(window)
         return ax
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result and its provenance, ready for JSON. An infinite dose is text: "Infinity"."""
+        numbers = {name: export.INFINITIES.get(x, x) for name, x in self._rows()[0].items()}
+        return super().to_dict() | numbers
 
     def _rows(self) -> export.Rows:
         return [{name: getattr(self, name) for name in ("estimate", "lower", "upper", "level")}]
@@ -169,39 +177,40 @@ class TargetDose:
 
     def answer(self, fit: FitState, choices: Choices, level: float, seed: int) -> DoseEstimate:
         """Walk away from the reference until each line of the band reaches the effect."""
-        sample, data, outward = fit.nuisances.sample, fit.data, 1 if self.side == "above" else -1
-        grid = _grid(fit)[::outward]
-        target, effect = ("contrast", self.change) if self.change else ("ratio", self.ratio)
-        reference = grid[0] if self.reference is None else self.reference
-        question = BandQuestion.checked(fit.recipe, choices, level, target, None, reference)
-        start = question.on(sample, data).reference
-        assert start is not None
+        data, outward = fit.data, 1 if self.side == "above" else -1
+        band = self._band(fit, choices, check_number("level", level, 0.5, 1, open_=True), seed)
+        effect, start = self.change or self.ratio, band.reference
         assert effect is not None
-        path = np.append(start, grid[outward * grid > outward * start])
-        if len(path) == 1:
-            raise OptionError(
-                f"No dose is {self.side} the reference. Choose another, or the other side."
-            )
-        band = ask_band(fit, attrs.evolve(question, at=np.union1d(grid, path)), seed)
-
-        sign = 1 if effect > (terms.flat_value(band) or 0) else -1
-        rows = np.searchsorted(band.dose, path)
-        boldest, surest = (band.upper, band.lower)[::sign]
-        pointwise = band.pointwise_upper if sign > 0 else band.pointwise_lower
+        assert start is not None
+        rows = np.flatnonzero(outward * band.dose >= outward * start)[::outward]
+        path, sign = band.dose[rows], 1 if effect > (terms.flat_value(band) or 0) else -1
 
         def first(line: Floats) -> int:
             """The first step at which the line reaches the effect, or the one past the last."""
             return 1 + int(np.append(sign * line[rows[1:]] >= sign * effect, True).argmax())
 
-        places, step = np.append(path, outward * np.inf), first(band.estimate)
-        estimate = places[step]
+        boldest, surest = (band.upper, band.lower)[::sign]
+        pointwise = band.pointwise_upper if sign > 0 else band.pointwise_lower
         near = first(boldest if pointwise is None else pointwise)
+        step, far = first(band.estimate), first(surest)
+        places = np.append(path, outward * np.inf)
+        estimate, notes = places[step], []
         if not data.dose_levels and step < len(path):
             pair = [step - 1, step]
             estimate = np.interp(sign * effect, sign * band.estimate[rows[pair]], path[pair])
         if not data.dose_levels or near == len(path):
             near -= 1
-        lower, upper = sorted([places[near], places[first(surest)]])
+        if not data.dose_levels and len(given := _observed(fit)) <= FEW_LEVELS:
+            # A steep rise just after a dose leaves no trace in the data.
+            smooth = near
+            near = np.flatnonzero(np.isin(path[: near + 1], [start, *given]))[-1]
+            if near < smooth:
+                notes.append(
+                    "The data do not show the curve between the doses that were given, so the "
+                    "nearer limit is one of those. If the curve bends only gently between them, "
+                    f"that limit is {words.number(path[smooth])}."
+                )
+        lower, upper = sorted([places[near], places[far]])
 
         moves = "rises" if sign > 0 else "falls"
         how = f"{moves} by {{change}} from" if self.change else f"{moves} to {effect:g} times"
@@ -210,15 +219,35 @@ class TargetDose:
             estimate=float(estimate),
             lower=float(lower),
             upper=float(upper),
-            level=band.level,
+            level=level,
             change=self.change,
             ratio=self.ratio,
-            may_be_at_end=first(surest) >= len(path) - 1,
+            may_be_at_end=far >= len(path) - 1,
             band=band,
             provenance=band.provenance,
             description=f"The dose at which {event}",
         )
-        return _told(found, *_of_target(found, event, self.side, path[-1]))
+        return _told(found, *_of_target(found, event, self.side, path[-1]), *notes)
+
+    def _band(self, fit: FitState, choices: Choices, level: float, seed: int) -> Band:
+        """The band of contrasts or ratios, each of whose sides holds at this level."""
+        grid = _grid(fit)
+        target: TargetName = "contrast" if self.change else "ratio"
+        origin, last = grid[[0, -1]] if self.side == "above" else grid[[-1, 0]]
+        reference = origin if self.reference is None else self.reference
+        both = round(2 * level - 1, 12)
+        question = BandQuestion.checked(fit.recipe, choices, both, target, None, reference)
+        start = question.on(fit.nuisances.sample, fit.data).reference
+        if start == last:
+            raise OptionError(
+                f"No dose is {self.side} the reference. Choose another, or the other side."
+            )
+        question = attrs.evolve(question, at=np.union1d(grid, [start]))
+        band = ask_band(fit, question, seed)
+        if band.pointwise_lower is None:  # such a band need not share its misses between its sides
+            with held_back(""):
+                band = ask_band(fit, attrs.evolve(question, level=level), seed)
+        return band
 
 
 @attrs.frozen
@@ -291,13 +320,16 @@ class BestDose:
         return _told(found, answer, limit if tail and not all(at_ends.values()) else "")
 
 
+def _observed(fit: FitState) -> Floats:
+    return np.unique(fit.nuisances.sample.dose)
+
+
 def _grid(fit: FitState) -> Floats:
     """The levels of a labelled dose, or else small steps over the observed range."""
-    dose = fit.nuisances.sample.dose
-    levels = np.unique(dose)
+    levels = _observed(fit)
     if fit.data.dose_levels:
         return levels
-    steps = DoseScale.evening(dose).evenly_spaced(_STEPS)
+    steps = DoseScale.evening(levels).evenly_spaced(_STEPS)
     return np.union1d(steps, levels) if len(levels) <= FEW_LEVELS else steps
 
 
@@ -339,14 +371,19 @@ def _shown(found: DoseEstimate) -> list[str]:
 
 def _with_interval(found: DoseEstimate) -> str:
     estimate, lower, upper = _shown(found)
-    return f"{estimate} ({words.percent(found.level)} interval {lower} to {upper})"
+    return f"{estimate} ({_limits_name(found)} {lower} to {upper})"
+
+
+def _limits_name(found: DoseEstimate) -> str:
+    level = words.percent(found.level)
+    return f"one-sided {level} limits" if found.change or found.ratio else f"{level} interval"
 
 
 def _cells(found: DoseEstimate) -> dict[str, str]:
     estimate, lower, upper = _shown(found)
     return {
         "estimate": estimate if np.isfinite(found.estimate) else "not reached",
-        f"{words.percent(found.level)} interval": f"{lower} to {upper}",
+        _limits_name(found): f"{lower} to {upper}",
     }
 
 
@@ -360,7 +397,12 @@ def _contents(context: SectionContext, ask: Callable[[], DoseEstimate]) -> Conte
     table = Table({heading: [cell] for heading, cell in _cells(found).items()})
     return Contents(
         title=found.description,
-        values=values | {"level": found.level, "change": found.change and abs(found.change)},
+        values=values
+        | {
+            "level": found.level,
+            "may_be_at_end": found.may_be_at_end,
+            "change": found.change and abs(found.change),
+        },
         blocks=[*found.notes, table, Picture(found.plot)],
         in_outcome_units={"change"},
     )

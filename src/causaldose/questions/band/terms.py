@@ -157,7 +157,7 @@ def measure(band: Band, data: DataRecord) -> str:
 def origin(band: Band, data: DataRecord) -> str:
     """What a band's measure is compared with, or nothing."""
     if band.reference is not None:
-        return f"that at dose {words.quoted_dose(data, band.reference)}"
+        return f"that at dose {words.quoted_dose(data, band.reference, 4)}"
     return "its average over the doses" if band.target == "centered" else ""
 
 
@@ -165,7 +165,7 @@ def target_phrase(band: Band, data: DataRecord | None = None) -> str:
     """What a band bounds, with the names in `data` if that is given."""
     data = data or band.provenance.data
     if band.target in OF_RISKS and band.reference is not None:
-        against = words.quoted_dose(data, band.reference)
+        against = words.quoted_dose(data, band.reference, 4)
         return f"{comparison_name(band.target, data)} of {data.outcome}, against dose {against}"
     relation = "as a ratio to" if is_ratio(band) else "less"
     base = origin(band, data)
