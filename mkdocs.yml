@@ -18,6 +18,9 @@ nav:
       - Get answers:
           - function-classes.md
           - bands.md
+          - regression.md
+          - dose-groups.md
+          - dose-answers.md
           - shifts.md
           - effects.md
       - Check and publish:
