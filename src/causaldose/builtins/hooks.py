@@ -7,6 +7,7 @@ from causaldose.builtins import bootstraps, folds, tests
 from causaldose.builtins.adjustments import balance, second_order, soft_cap, truncate
 from causaldose.builtins.bands.inversion.band import Inversion
 from causaldose.builtins.bands.monotone import MonotoneBand
+from causaldose.builtins.bands.regression.band import RegressionBand
 from causaldose.builtins.bands.spline.band import SplineBand
 from causaldose.builtins.classes import adaptive, combine, indicator, monotone, sobolev
 from causaldose.builtins.estimands import shift, slope
@@ -94,7 +95,12 @@ def causaldose_tests() -> Factories:
 
 @hookimpl
 def causaldose_bands() -> Factories:
-    return {"inversion": Inversion, "monotone": MonotoneBand, "spline": SplineBand}
+    return {
+        "inversion": Inversion,
+        "monotone": MonotoneBand,
+        "regression": RegressionBand,
+        "spline": SplineBand,
+    }
 
 
 @hookimpl

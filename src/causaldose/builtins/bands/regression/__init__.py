@@ -1,0 +1,1 @@
+"""The conventional spline regression, as a band."""

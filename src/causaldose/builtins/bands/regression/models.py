@@ -1,0 +1,114 @@
+"""Linear, logistic and Poisson regressions, standardized, and what they share with Cox's model."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from causaldose.plugin import DataError, Floats, center, mean, whitening
+
+TOLERANCE = 1e-10  # of the mean score at which a fit stops
+_COLLINEAR = 1e-12  # a direction with less than this share of the largest variance is rounding
+# At a maximum, one more Newton step moves nothing. Where the likelihood has none, every step moves
+# the linear predictor by about 1.
+_STILL_MOVING = 0.01
+
+
+class Terms(NamedTuple):
+    """A regression's columns. `spline` is at the rows' doses, and `on_grid` at G others."""
+
+    spline: Floats
+    on_grid: Floats
+    covariates: Floats
+
+    @property
+    def columns(self) -> Floats:
+        """The spline's, and then the covariates'."""
+        return np.hstack([self.spline, self.covariates])
+
+    def check_rank(self, weights: Floats) -> None:
+        """Refuse columns that the rows with any weight cannot tell apart."""
+        columns = center(self.columns, weights)
+        if whitening(columns.T * weights @ columns, rtol=_COLLINEAR).shape[1] < columns.shape[1]:
+            raise DataError(
+                "The regression cannot tell its terms apart: the covariates fix part of the "
+                "dose's spline, a knot has no doses near it, or a category has no outcomes. Drop "
+                'that covariate, or use fewer knots, as in "regression(knots=2)".'
+            )
+
+    def check_converged(self, step: Floats) -> None:
+        """Refuse a fit whose next Newton step, in the order of `columns`, would move its curve."""
+        if not np.ptp(self.spline @ step[: self.spline.shape[1]]) < _STILL_MOVING:
+            raise DataError(
+                "The regression has no finite estimate: some doses have no events of a kind, or "
+                'only events (separation). Use fewer knots, as in "regression(knots=2)", fewer '
+                "covariates, or the default band."
+            )
+
+
+class Standardized(NamedTuple):
+    """The spline's coefficients and the mean outcome on the grid, with their influence values."""
+
+    coefficients: Floats
+    coefficient_influence: Floats
+    curve: Floats
+    curve_influence: Floats
+
+
+def uncorrelated(covariates: Floats) -> Floats:
+    """Columns of variance 1 with the same span. Redundant covariates add nothing to it."""
+    varying = covariates[:, np.ptp(covariates, axis=0) > 0]
+    scaled = (varying - varying.mean(axis=0)) / varying.std(axis=0)
+    return scaled @ whitening(scaled.T @ scaled / len(scaled), rtol=_COLLINEAR)
+
+
+def inverse_link(model: str, eta: Floats) -> tuple[Floats, Floats]:
+    """The mean at a linear predictor, and its derivative."""
+    from scipy.special import expit
+
+    if model == "linear":
+        return eta, np.ones_like(eta)
+    if model == "poisson":
+        return np.exp(eta), np.exp(eta)
+    return expit(eta), expit(eta) * expit(-eta)
+
+
+def generalized_linear(
+    model: str, terms: Terms, outcome: Floats, weights: Floats, seen: Floats, *, leverage: bool
+) -> Standardized:
+    """Fit to the rows that were `seen`, and average the predictions over all.
+
+    With `leverage`, residuals are enlarged by as much as the fit has shrunk them (HC2).
+    """
+    n, k = terms.spline.shape
+    design, used = np.column_stack([terms.columns, np.ones(n)]), weights * seen
+    terms.check_rank(used)
+    beta = _coefficients(model, terms.columns, outcome, used)
+    fitted, slope = inverse_link(model, design @ beta)
+    solved = design @ np.linalg.pinv(design.T * (used * slope) @ design / n, hermitian=True)
+    influence = solved * (seen * (outcome - fitted))[:, None]
+    terms.check_converged(mean(influence, weights))
+    if leverage:
+        hat = used * slope * np.vecdot(solved, design) / n
+        influence /= np.sqrt(np.maximum(1 - hat, 1 / n))[:, None]
+    rest = design[:, k:]
+    means, slopes = inverse_link(model, (rest @ beta[k:])[:, None] + terms.on_grid @ beta[:k])
+    gradient = np.vstack([terms.on_grid.T * mean(slopes, weights), rest.T * weights @ slopes / n])
+    return Standardized(
+        beta[:k], influence[:, :k], mean(means, weights), means + influence @ gradient
+    )
+
+
+def _coefficients(model: str, columns: Floats, outcome: Floats, weights: Floats) -> Floats:
+    """Those of the columns, and then the intercept."""
+    from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+
+    newton = {"solver": "newton-cholesky", "tol": TOLERANCE}
+    regression = {
+        "linear": LinearRegression(),
+        "logistic": LogisticRegression(C=np.inf, **newton),
+        "poisson": PoissonRegressor(alpha=0, **newton),
+    }[model]
+    with warnings.catch_warnings(action="ignore"):  # `check_converged` judges the fit
+        regression.fit(columns, outcome, sample_weight=weights)
+    return np.append(regression.coef_, regression.intercept_)
