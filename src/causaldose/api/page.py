@@ -21,7 +21,7 @@ from causaldose.questions.test import TestResult
 from causaldose.render import canvas, design, words
 from causaldose.render.blocks import Block
 from causaldose.render.markup import inline_plot, inline_svg, templates
-from causaldose.render.result import shown_per
+from causaldose.render.result import shown_as, shown_per
 from causaldose.tables.text import option
 
 if TYPE_CHECKING:
@@ -37,8 +37,10 @@ def page(
     analysis: Analysis, style: figure.FigureOptions | None = None, per: float | None = None
 ) -> str:
     """The whole report, with its plots inside it. It opens with the figure, in this style."""
-    shown = shown_per(analysis, per)
-    results, lead = outline.curves(shown), _lead(shown, style or figure.FigureOptions())
+    style = style or figure.FigureOptions()
+    named = shown_as(analysis, xlabel=style.xlabel, ylabel=style.ylabel)
+    shown = shown_per(named, per)
+    results, lead = outline.curves(shown), _lead(shown, style)
     if lead and shown.test.null != "parallel":
         results[0] = attrs.evolve(results[0], draw=None)  # it would be the same picture
     return _page(
@@ -47,24 +49,25 @@ def page(
         lead=lead,
         events=dose_groups.events(shown.dose_groups),
         worries=list(outline.worries(shown)),
-        paragraph=methods.parts(attrs.evolve(shown, provenance=analysis.provenance)),
+        paragraph=methods.parts(attrs.evolve(shown, provenance=named.provenance)),
         results=results,
         trust=outline.trust(shown),
         details=[*outline.workings(shown), *page_blocks(shown.diagnostics)],
         method=outline.method(shown),
-        code=shown.command or python_code(shown.provenance),
+        code=shown.command or python_code(analysis.provenance),
     )
 
 
 def paper_figure(analysis: Analysis, style: figure.FigureOptions) -> Figure:
     """The figure of the band, or bands, that the style asks to show."""
-    return figure.draw(_bands(analysis, style.show), style)
+    show = style.show or ("curve" if analysis.subgroups is None else "subgroups")
+    regression = analysis.regression if show == "curve" else None
+    return figure.draw(_bands(analysis, show), style, regression)
 
 
-def _bands(analysis: Analysis, show: str | None) -> dict[str, Band]:
+def _bands(analysis: Analysis, show: str) -> dict[str, Band]:
     """Each panel's band, by its title."""
     groups = analysis.subgroups
-    show = show or ("curve" if groups is None else "subgroups")
     if show == "curve":
         if analysis.band is None:
             raise EmptyBandError(analysis.no_band)

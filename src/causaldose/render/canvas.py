@@ -48,6 +48,8 @@ _POINTS = (400, 255)  # the width and height of that figure's Axes, for which li
 _SLANT: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
 _MOST_LEVELS = 16  # that are named along an axis
 _LOG_MARKS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3))  # in each decade, as journals mark them
+_BREAK = 0.16  # of a log axis's length, between its start and a dose of 0
+_BREAK_MARK: Any = {"marker": [(-1, -2), (1, 2)], "ms": 6, "mew": 0.8, "color": "black", "ls": ""}
 
 _WIDTHS = {"single": 85 / 25.4, "double": 174 / 25.4}  # inches; the usual columns of journals
 # Journals ask for text of 7 to 9 points at the printed size.
@@ -131,6 +133,21 @@ def log_ticks(axis: "Axis", low: float, high: float) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=marks, numticks=TICKS + 1))
     axis.set_major_formatter(tick)
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def broken_log_axis(ax: "Axes", least: float, high: float) -> None:
+    """Make the x axis logarithmic from just below `least`, with 0 to the left of a break."""
+    start = least * (least / high) ** 0.03
+    ax.set_xscale("symlog", linthresh=start, linscale=_BREAK * math.log10(high / start))
+    log_ticks(ax.xaxis, start, high)
+    marks = ax.xaxis.get_major_locator().tick_values(start, high)
+    ax.set_xticks([0, *(x for x in marks if start <= x <= high)])
+    ax.set_xticks([], minor=True)
+    gap = [0.5 * start, 0.62 * start]
+    for each in ax.get_shared_x_axes().get_siblings(ax):
+        over: Any = {"transform": each.get_xaxis_transform(), "clip_on": False, "zorder": 3}
+        each.plot(gap, [0, 0], color="white", linewidth=2, solid_capstyle="butt", **over)
+        each.plot(gap, [0, 0], **_BREAK_MARK, **over)
 
 
 def tick(value: float, _position: object = None) -> str:

@@ -97,6 +97,15 @@ def at_whole_doses(band: Band) -> Band:
     return attrs.evolve(band, dose=doses, **lines)
 
 
+def with_control_apart(band: Band, least: float) -> Band:
+    """The band for a broken axis: the dose 0 stands apart, and nothing else lies below `least`."""
+    is_shown = band.target != "slope" or terms.has_few_doses(band)  # no jump parts a slope's line
+    kept = (band.dose >= least) | ((band.dose == 0) & is_shown)
+    lines = {x: getattr(band, x)[kept] for x in ("dose", *_LINES) if getattr(band, x) is not None}
+    details = band.details | {"jumps": [0, *band.details.get("jumps", ())]}
+    return attrs.evolve(band, details=details, **lines)
+
+
 def roundest(low: float, high: float) -> float:
     """The number with the fewest digits between two others."""
     if low <= 0 <= high:

@@ -12,7 +12,7 @@ import numpy as np
 from causaldose.errors import OptionError
 from causaldose.options import check_choice, check_number
 from causaldose.questions.band import painter, terms
-from causaldose.questions.band.doses import Doses, at_whole_doses
+from causaldose.questions.band.doses import Doses, at_whole_doses, with_control_apart
 from causaldose.render import canvas, words
 from causaldose.render.safe import for_terminal
 from causaldose.tables.text import option
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _LEGEND: Any = {"frameon": False, "handlelength": 1.3, "columnspacing": 1.0, "handletextpad": 0.5}
 _BARS, _FEWEST_BARS = 30, 12
+_CONTROL_BAR = 0.07  # of the least positive dose, on each side of 0: about as wide as the others
 _FREE = 1 / 22  # of the height, below and above the bands: a twentieth of what they need
 
 
@@ -52,10 +53,14 @@ class FigureOptions:
                 raise OptionError(f"{option(name)} must be a lower and a higher number: {ends!r}.")
 
 
-def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
-    """A panel for each band, by title."""
+def draw(bands: Mapping[str, Band], style: FigureOptions, regression: Band | None = None) -> Figure:
+    """A panel for each band, by title. A `regression` goes with a single band."""
     shown = list(bands.values())
-    window, drawn = _window(shown, style), [at_whole_doses(band) for band in shown]
+    window, least = _window(shown, style)
+    drawn = [at_whole_doses(band) for band in (*shown, regression) if band is not None]
+    if least:
+        drawn = [with_control_apart(band, least) for band in drawn]
+    more = painter.room_for_points(drawn[len(shown) :])
     width = canvas.journal_width(style.width, len(bands))
     across = max(min(len(bands), 2 if len(bands) == 4 else 3, int(width / 2)), 1)
     down, inches = math.ceil(len(bands) / across), width / across
@@ -70,10 +75,14 @@ def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
             ax = figure.add_subplot(grid[2 * row, column])
             below = figure.add_subplot(grid[2 * row + 1, column], sharex=ax)
             painter.draw_band(ax, drawn[k], painter.PRINT)
+            if regression is not None:
+                painter.draw_regression(ax, drawn[-1], painter.PRINT)
+            margin = painter.MARGIN if style.xlim is None else 0
+            painter.set_dose_axis(below, band, window, style.xscale, margin, more, least)
             is_hatched |= painter.hatch(ax, band, window)
             # Every panel has room for all the bands, so that they share one scale.
             is_cut |= painter.set_value_axis(ax, drawn, window, (_FREE, _FREE), style.ylim)
-            _count_rows(below, band, window, style)
+            _count_rows(below, band, window, style, least)
             handles, names = ax.get_legend_handles_labels()
             keys.update(zip(names, handles, strict=True))
             ax.tick_params(which="both", labelbottom=False)
@@ -81,27 +90,46 @@ def draw(bands: Mapping[str, Band], style: FigureOptions) -> Figure:
             below.set_xlabel(canvas.journal_text(x, inches - 0.6))
             if column == 0:
                 ax.set_ylabel(canvas.journal_text(y, 0.68 * height))
-                below.set_ylabel("Rows")
-        columns = len(keys) if len(keys) * 1.05 < width else 2  # an entry is about an inch wide
+                below.set_ylabel("Count")
+        most = int(width / 1.05)  # an entry is about an inch wide
+        columns = math.ceil(len(keys) / math.ceil(len(keys) / most))
         figure.legend(keys.values(), keys, loc="outside upper center", ncols=columns, **_LEGEND)
         figure.align_ylabels()
-    figure.set_label(_caption(shown, style, is_cut=is_cut, is_hatched=is_hatched))
+    notes = [] if regression is None else [_of_regression(regression)]
+    if is_cut:
+        notes.append(painter.CUT_OFF)
+    if is_hatched:
+        notes.append(
+            f"Hatching marks doses that many {_units(shown[0])} could not get, or none got."
+        )
+    if style.xscale == "log":
+        control = ", with the dose 0 to the left of a break" if least else ""
+        notes.append(f"The dose's axis is logarithmic{control}.")
+    figure.set_label(_caption(shown, notes))
     return figure
 
 
-def _window(bands: Sequence[Band], style: FigureOptions) -> painter.Window:
-    """The doses in view. Limits that the axes cannot take are refused."""
+def _window(bands: Sequence[Band], style: FigureOptions) -> tuple[painter.Window, float]:
+    """The doses in view, and the least after the break of a log axis, or 0 if there is no break.
+
+    Limits that the axes cannot take are refused.
+    """
     low, high = painter.window_of(bands) if style.xlim is None else map(float, style.xlim)
     if not any(((low <= band.dose) & (band.dose <= high)).any() for band in bands):
         raise OptionError(f"{option('xlim')} holds none of the band's doses. Widen it.")
+    least = 0.0
     if style.xscale == "log" and low <= 0:
-        raise OptionError(
-            "A logarithmic axis cannot show doses of 0 or less. Use a linear one, or set "
-            f"{option('xlim')} to start above 0."
-        )
-    if bands[0].target == "ratio" and style.ylim is not None and style.ylim[0] <= 0:
+        kept = [band.histogram for band in bands]
+        lowest = min(round(x.edges[0]) if x.whole else x.edges[0] for x in kept)
+        low, least = 0, min(x.least_positive or high for x in kept)
+        if lowest != 0 or least >= high:
+            raise OptionError(
+                "A logarithmic axis shows only positive doses, two or more, and any control at 0. "
+                f"Use a linear one, or set {option('xlim')} to start above 0."
+            )
+    if terms.is_ratio(bands[0]) and style.ylim is not None and style.ylim[0] <= 0:
         raise OptionError(f"A ratio has a log axis, so {option('ylim')} must start above 0.")
-    return low, high
+    return (low, high), least
 
 
 def _labels(band: Band, style: FigureOptions) -> tuple[str, str]:
@@ -113,7 +141,7 @@ def _labels(band: Band, style: FigureOptions) -> tuple[str, str]:
     return x if style.xlabel is None else style.xlabel, y if style.ylabel is None else style.ylabel
 
 
-def _caption(bands: Sequence[Band], style: FigureOptions, *, is_cut: bool, is_hatched: bool) -> str:
+def _caption(bands: Sequence[Band], notes: Sequence[str]) -> str:
     """What the figure shows, in words."""
     band, level = bands[0], words.percent(bands[0].level)
     named = words.labelled(band.provenance.data)
@@ -124,23 +152,33 @@ def _caption(bands: Sequence[Band], style: FigureOptions, *, is_cut: bool, is_ha
     ]
     if band.assumption and not terms.is_unsmoothed(band):
         said.append(terms.assumption(band))
-    if is_cut:
-        said.append(painter.CUT_OFF)
     if (jumps := terms.jump_doses(band)) and band.target != "slope":
-        said.append(f"Many rows have a dose of exactly {jumps}, which has an estimate of its own.")
-    if is_hatched:
-        said.append("Hatching marks doses that many rows could not get, or none got.")
-    if style.xscale == "log":
-        said.append("The dose's axis is logarithmic.")
-    return for_terminal(" ".join([*said, "The bars beneath count the rows."]))
+        said.append(
+            f"Many {_units(band)} have a dose of exactly {jumps}, which has its own estimate."
+        )
+    said += [terms.marginal_note(band.target, named), *notes]
+    return for_terminal(words.sentences(*said, f"The bars beneath count the {_units(band)}."))
 
 
-def _count_rows(ax: Axes, band: Band, window: painter.Window, style: FigureOptions) -> None:
-    """The strip beneath a band: the dose's axis, the histogram, and a count of what is cut off."""
-    margin = painter.MARGIN if style.xlim is None else 0
-    painter.set_dose_axis(ax, band, window, style.xscale, margin)
+def _of_regression(regression: Band) -> str:
+    marks = "The squares are" if terms.has_few_doses(regression) else "The dashed line is"
+    return f"{marks} from a conventional spline regression, whose own simultaneous band is dotted."
+
+
+def _units(band: Band) -> str:
+    return f"{words.unit(band.provenance.data)}s"
+
+
+def _count_rows(
+    ax: Axes, band: Band, window: painter.Window, style: FigureOptions, least: float
+) -> None:
+    """The strip beneath a band: the histogram, and a count of what is cut off."""
     low, high = np.clip(ax.get_xlim(), band.histogram.edges[0], band.histogram.edges[-1])
-    bars = _bars(band, (low, high), is_log=style.xscale == "log")
+    if least:
+        bars = _log_bars(band, -_CONTROL_BAR * least, _CONTROL_BAR * least)
+        low = bars.edges[0]
+    else:
+        bars = _bars(band, (low, high), is_log=style.xscale == "log")
     top = painter.draw_histogram(ax, band, bars, window, painter.PRINT)
     ax.locator_params("y", nbins=2, integer=True)
     ax.yaxis.set_major_formatter(canvas.tick)
@@ -151,7 +189,7 @@ def _count_rows(ax: Axes, band: Band, window: painter.Window, style: FigureOptio
         low, high = bars.enclosing(low, high)
     in_view = np.ptp(bars.rows_below(np.array([low, high])))
     if beyond := round(sum(band.histogram.counts) - in_view):
-        note = f"About {words.count(beyond, 'row')} beyond the axis"
+        note = f"About {words.count(beyond, words.unit(band.provenance.data))} beyond the axis"
         ax.text(
             1, 1, note, ha="right", va="top", transform=ax.transAxes, size=painter.PRINT.text_size
         )
@@ -168,15 +206,22 @@ def _bars(band: Band, window: painter.Window, *, is_log: bool) -> Doses:
         return stored
     if kept.log_counts and (is_log or kept.edges[0] >= 0):
         # Along a long tail the logarithm's bars are the finer ones.
-        edges = np.geomspace(kept.least_positive, kept.edges[-1], len(kept.log_counts) + 1)
-        logs = Doses(edges, kept.log_counts)
+        finest = _log_bars(band, 0, 1e-9 * kept.least_positive)
+        logs = Doses(finest.edges[2:], finest.counts[2:])
         if is_log and logs.edges_in(low, high) >= _FEWEST_BARS:
             return logs
-        # The other rows are at 0, in a bar of almost no width.
-        zeros, tiny = sum(kept.counts) - sum(kept.log_counts), 1e-9 * edges[0]
-        finest = Doses([0, tiny, *edges], [zeros, 0, *kept.log_counts])
     edges = np.geomspace(low, high, _BARS + 1) if is_log else np.linspace(low, high, _BARS + 1)
     if kept.whole and not is_log:
         step = math.ceil(edges[1] - edges[0])
         edges = np.arange(math.floor(low) - 0.5, high + step, step)
     return Doses(edges, np.diff(finest.rows_below(edges)))
+
+
+def _log_bars(band: Band, start: float, stop: float) -> Doses:
+    """The stored bars of the dose's logarithm, after one from `start` to `stop` for the dose 0."""
+    kept = band.histogram
+    if not kept.log_counts:  # a subgroup may have only one positive dose
+        return Doses(kept.edges, kept.counts)
+    edges = np.geomspace(kept.least_positive, kept.edges[-1], len(kept.log_counts) + 1)
+    zeros = sum(kept.counts) - sum(kept.log_counts)
+    return Doses([start, stop, *edges], [zeros, 0, *kept.log_counts])

@@ -68,28 +68,33 @@ class Pen:
 SCREEN = Pen()
 # The line is darker than any shading in gray too, and the outline survives a photocopy.
 PRINT = Pen(ink="black", outline=canvas.INK, bars="0.55", width=1.2, marker_size=3.5, text_size=6)
+# The regression is told from the band by its dashes and its squares, so it needs no color.
+_REGRESSION: Any = {"ink": canvas.ORANGE, "dashes": "--", "marker": "s"}
+_ASIDE = 1.7 / 72  # inches for each point of a marker's size, by which its points make way
 
 
-def plot(band: Band, ax: Axes | None) -> Axes:
+def plot(band: Band, ax: Axes | None, regression: Band | None = None) -> Axes:
     """The band over a histogram of the dose. All is drawn, so wider limits show the tails."""
     ax, doses, window = canvas.axes(ax), Doses.of(band), window_of([band])
-    drawn = at_whole_doses(band)
-    draw_band(ax, drawn, SCREEN)
+    drawn = [at_whole_doses(x) for x in (band, regression) if x is not None]
+    draw_band(ax, drawn[0], SCREEN)
+    if regression is not None:
+        draw_regression(ax, drawn[1], SCREEN)
     draw_histogram(ax, band, doses, window, SCREEN, _HISTOGRAM)
+    set_dose_axis(ax, band, window, "own", more=room_for_points(drawn[1:]))
     hatch(ax, band, window)
-    set_dose_axis(ax, band, window, "own")
 
-    notes = [terms.smoothness(band) or terms.assumption(band)]
+    data, notes = band.provenance.data, [terms.smoothness(band) or terms.assumption(band)]
     if jumps := terms.jump_doses(band):
         subject = "The slope leaves out a" if band.target == "slope" else "The curve may"
         notes.append(f"{subject} jump at {jumps}.")
     sides = zip(doses.beyond(*window), ("lower", "higher"), strict=True)
-    beyond = [f"{words.count(n, 'row')} at {side} doses" for n, side in sides if n]
+    beyond = [f"{words.count(n, words.unit(data))} at {side} doses" for n, side in sides if n]
     if central := terms.central_doses(band):
         notes.append(f"The band holds only over {central}.")
     elif beyond:
         notes.append(f"Beyond the axis: {' and '.join(beyond)}.")
-    return finish(ax, [drawn], window, words.title(band.provenance.data), notes, below=_HISTOGRAM)
+    return finish(ax, drawn, window, words.title(data), notes, below=_HISTOGRAM)
 
 
 def finish(
@@ -175,6 +180,24 @@ def draw_band(ax: Axes, band: Band, pen: Pen, name: str | None = None) -> None:
         shade(band.pointwise_lower, band.pointwise_upper, f"{level} pointwise", 3 * width, **fill)
 
 
+def draw_regression(ax: Axes, band: Band, pen: Pen) -> None:
+    """The conventional model, over a band that was drawn with this pen. Its limits are dotted."""
+    pen, (joined, apart) = (
+        attrs.evolve(pen, aside=_ASIDE * pen.marker_size, **_REGRESSION),
+        split(band),
+    )
+    draw_line(ax, band, band.estimate, pen, "Regression")
+    limits = np.array([_drawable(band, band.lower), _drawable(band, band.upper)])
+    dots: Any = {"color": pen.ink, "linestyle": ":", "linewidth": 0.7 * pen.width}
+    ax.plot(band.dose[joined], limits[:, joined].T, **dots)[0].set_label("Regression's band")
+    ax.vlines(band.dose[apart], *limits[:, apart], transform=_moved(ax, pen), **dots)
+
+
+def room_for_points(regressions: Sequence[Band]) -> float:
+    """The share of the dose's axis to add at its ends, for points that stand beside a band's."""
+    return MARGIN if any(map(terms.has_few_doses, regressions)) else 0
+
+
 def draw_line(ax: Axes, band: Band, values: Floats, pen: Pen, label: str = "") -> None:
     """A value for each dose: a line with a gap at each jump, and points where doses stand apart."""
     joined, apart = split(band)
@@ -226,8 +249,9 @@ def hatch(ax: Axes, band: Band, window: Window) -> bool:
         is_far = band.extrapolation[order] > OUT_OF_REACH
     if terms.has_few_doses(band):  # nothing is drawn between them
         spans = [(start, stop) for start, stop in spans if ((start < dose) & (dose < stop)).any()]
-        reach = (high - low) * _HATCH_WIDTH / 2
-        spans += [(x - reach, x + reach) for x in dose[is_far]]
+        axis = ax.xaxis.get_transform()
+        reach = np.ptp(axis.transform(np.array(window))) * _HATCH_WIDTH / 2 * np.array([-1, 1])
+        spans += [tuple(axis.inverted().transform(x + reach)) for x in axis.transform(dose[is_far])]
     else:
         if band.histogram.whole:
             spans = [(start, stop) for start, stop in spans if stop - start > _HEAPING]
@@ -242,17 +266,27 @@ def hatch(ax: Axes, band: Band, window: Window) -> bool:
 
 
 def set_dose_axis(
-    ax: Axes, band: Band, window: Window, scale: str, margin: float = MARGIN, more: float = 0
+    ax: Axes,
+    band: Band,
+    window: Window,
+    scale: str,
+    margin: float = MARGIN,
+    more: float = 0,
+    least: float = 0,
 ) -> None:
     """Set the scale, the ends and the ticks. The scale is "linear", "log" or the band's "own".
 
+    A log axis with a `least` dose starts there, and has the dose 0 to the left of a break.
     An end that cuts off rows gets no `margin`, so that they can be counted. Both get `more`.
     """
     from matplotlib.ticker import MaxNLocator
 
     doses, (low, high), axis = Doses.of(band), window, ax.xaxis
     is_cut = [doses.edges[0] < end < doses.edges[-1] for end in window]
-    if scale == "log":
+    if least:
+        canvas.broken_log_axis(ax, least, high)
+        is_cut[0], margin = False, MARGIN
+    elif scale == "log":
         ax.set_xscale("log")
         canvas.log_ticks(axis, low, high)
     elif scale == "own" and doses.scale.bend:  # it takes zeros and negative doses, as no log does
@@ -286,7 +320,7 @@ def set_value_axis(
     """
     heights = [_heights(band, window) for band in bands]
     in_view, needed = map(np.concatenate, zip(*heights, strict=True))
-    height, is_ratio = (np.ptp(needed) or 1.0) / (1 - sum(free)), bands[0].target == "ratio"
+    height, is_ratio = (np.ptp(needed) or 1.0) / (1 - sum(free)), terms.is_ratio(bands[0])
     ends = np.array([needed.min() - free[0] * height, needed.max() + free[1] * height])
     if is_ratio:
         in_view, ends = np.exp(in_view), np.exp(ends)
@@ -296,14 +330,14 @@ def set_value_axis(
         canvas.log_ticks(ax.yaxis, bottom, top)
     ax.set_ylim(bottom, top)
     if (flat := terms.flat_value(bands[0])) is not None:
-        ax.axhline(flat, color=canvas.INK, linewidth=0.7, linestyle="--")
+        ax.axhline(flat, color=canvas.INK, linewidth=0.5)
     return bool(in_view.min() < bottom or in_view.max() > top)
 
 
 def value_label(band: Band) -> str:
     """The label of the vertical axis."""
     phrase = terms.target_phrase(band, words.labelled(band.provenance.data))
-    return f"{phrase} (log axis)" if band.target == "ratio" else phrase
+    return f"{phrase} (log axis)" if terms.is_ratio(band) else phrase
 
 
 def _drawable(band: Band, limit: Floats) -> Floats:
@@ -355,7 +389,7 @@ def _heights(band: Band, window: Window) -> tuple[Floats, Floats]:
     dose, flat = band.dose, terms.flat_value(band)
     limits = np.array([band.lower, band.upper])
     lines = np.array([band.estimate, band.estimate if flat is None else np.full(len(dose), flat)])
-    if band.target == "ratio":
+    if terms.is_ratio(band):
         limits, lines = (np.log(np.where(x > 0, x, _LEAST_RATIO)) for x in (limits, lines))
     seen = (window[0] <= dose) & (dose <= window[1])
     if not seen.any():
@@ -368,7 +402,7 @@ def _heights(band: Band, window: Window) -> tuple[Floats, Floats]:
     finite, needed = in_view[np.isfinite(in_view)], needed[np.isfinite(needed)]
     if np.ptp(finite) <= _WORTH_CLIPPING * np.ptp(needed):
         needed = finite
-    if band.target == "ratio":
+    if terms.is_ratio(band):
         room = math.log(_RATIO_ROOM)
         needed = needed.clip(lines[:, bulk].min() - room, lines[:, bulk].max() + room)
     return in_view, needed

@@ -1,0 +1,77 @@
+"""The conventional regression beside an analysis's own band: one table, and whether they agree."""
+
+import numpy as np
+
+from causaldose.questions.band import doses, findings, terms
+from causaldose.questions.band.result import Band
+from causaldose.render import words
+from causaldose.render.blocks import Block, TextTable
+
+_MODELS = {"linear": "linear", "logistic": "logistic", "poisson": "Poisson", "cox": "Cox"}
+
+
+def block(regression: Band, band: Band | None) -> Block:
+    """What the table holds, whether the curves agree, and the model's own tests."""
+    level = words.percent(regression.level)
+    opening = words.sentences(
+        f"The estimates are the {terms.target_phrase(regression)}. Each {level} band holds at "
+        "every dose at once, but the regression's only if its model is right.",
+        model_sentence(regression),
+    )
+    names = {"effect_pvalue": "any effect", "nonlinearity_pvalue": "nonlinearity"}
+    pvalues = {name: regression.details[key] for key, name in names.items()}
+    tests = [f"{words.p(p)} for {name}" for name, p in pvalues.items() if p is not None]
+    verdict = words.sentences(
+        "" if band is None else agreement(regression, band),
+        f"Its own Wald tests give {words.listed(tests)}." if tests else "",
+    )
+    parts = [opening, table(regression, band), verdict]
+    return Block("The curve beside a conventional regression", [x for x in parts if x])
+
+
+def model_sentence(regression: Band) -> str:
+    """Which model was fitted."""
+    knots, data = regression.details["knots"], regression.provenance.data
+    form = f"knots at {words.listed([words.dose(data, x, 4) for x in knots])}"
+    model = _MODELS[regression.details["model"]]
+    return f"The regression is a {model} model, whose spline has {form}."
+
+
+def agreement(regression: Band, band: Band) -> str:
+    """Whether the regression's curve stays inside the band, and where it does not."""
+    own, band = doses.at_whole_doses(regression), doses.at_whole_doses(band)
+    rounding = 1e-9 * np.abs(own.estimate).max()
+    sides = {"above": own.estimate - band.upper, "below": band.lower - own.estimate}
+    exits = [
+        f"{side} it where {band.provenance.data.exposure} is "
+        + findings.stretches(band, excess > rounding, outward=False)
+        for side, excess in sides.items()
+        if (excess > rounding).any()
+    ]
+    if not exits:
+        return "The conventional regression's curve stays inside the band."
+    return f"The conventional regression's curve leaves the band: it is {', and '.join(exits)}."
+
+
+def table(regression: Band, band: Band | None) -> TextTable:
+    """The band's rows, each with the regression's numbers beside its own."""
+    if band is None:
+        return findings.excerpt(regression)
+    unit, level = terms.usual_width(band), words.percent(band.level)
+    band, regression = doses.at_round_doses(band), doses.at_round_doses(regression)
+    rows = findings.shown_rows(band)
+    rows = rows[np.isin(band.dose[rows], regression.dose)]
+    data = band.provenance.data
+    header, columns = [data.exposure], [terms.dose_cells(band, rows)]
+    for name, each in (("estimate", band), ("regression", regression)):
+        own = [np.flatnonzero(each.dose == x)[0] for x in band.dose[rows]]
+        header.append(name)
+        columns.append(words.aligned(each.estimate[own].tolist(), unit))
+        limits = {f"{level} band": (each.lower, each.upper)}
+        if each.pointwise_lower is not None and each.pointwise_upper is not None:
+            limits["pointwise"] = each.pointwise_lower, each.pointwise_upper
+        for heading, lines in limits.items():
+            ends = zip(*(words.aligned(x[own].tolist(), unit) for x in lines), strict=True)
+            header.append(heading)
+            columns.append([f"{low} to {high}" for low, high in ends])
+    return TextTable(header, list(zip(*columns, strict=True)), labels=1 if data.dose_levels else 0)
