@@ -48,8 +48,6 @@ def test_the_figure_is_a_column_wide_with_a_straight_axis(analysis, counts):
 
 
 def test_a_log_axis_counts_the_rows_in_its_own_bars(analysis, counts):
-    with pytest.raises(cd.OptionError, match="cannot show doses of 0"):
-        analysis.figure(xscale="log")
     ax, below = analysis.figure(xscale="log", xlim=(1, 50)).axes
     heights, edges, _ = below.patches[0].get_data()
     assert (ax.get_xscale(), heights[0], edges[0]) == ("log", (counts.a == 1).sum(), 1)

@@ -44,7 +44,7 @@ def agreement(regression: Band, band: Band) -> str:
     sides = {"above": own.estimate - band.upper, "below": band.lower - own.estimate}
     exits = [
         f"{side} it where {band.provenance.data.exposure} is "
-        + findings.stretches(band, excess > rounding, outward=False)
+        + findings.stretches(band, excess > rounding)
         for side, excess in sides.items()
         if (excess > rounding).any()
     ]

@@ -69,7 +69,7 @@ SCREEN = Pen()
 # The line is darker than any shading in gray too, and the outline survives a photocopy.
 PRINT = Pen(ink="black", outline=canvas.INK, bars="0.55", width=1.2, marker_size=3.5, text_size=6)
 # The regression is told from the band by its dashes and its squares, so it needs no color.
-_REGRESSION: Any = {"ink": canvas.ORANGE, "dashes": "--", "marker": "s"}
+_REGRESSION: Any = {"ink": canvas.COLORS[3], "dashes": "--", "marker": "s"}
 _ASIDE = 1.7 / 72  # inches for each point of a marker's size, by which its points make way
 
 
@@ -336,8 +336,11 @@ def set_value_axis(
 
 def value_label(band: Band) -> str:
     """The label of the vertical axis."""
-    phrase = terms.target_phrase(band, words.labelled(band.provenance.data))
-    return f"{phrase} (log axis)" if terms.is_ratio(band) else phrase
+    named = words.labelled(band.provenance.data)
+    if band.reference is None or not terms.is_ratio(band):
+        return terms.target_phrase(band, named)
+    name, base = terms.comparison_name(band.target, named), words.dose(named, band.reference)
+    return f"{name}, {named.outcome} (reference {base}; log axis)"
 
 
 def _drawable(band: Band, limit: Floats) -> Floats:

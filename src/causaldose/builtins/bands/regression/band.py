@@ -10,6 +10,7 @@ from causaldose.builtins.bands.regression.models import (
     Terms,
     generalized_linear,
     inverse_link,
+    linked,
     uncorrelated,
 )
 from causaldose.plugin import (
@@ -27,6 +28,7 @@ from causaldose.plugin import (
 )
 
 _NAMES = {"linear": "linear", "logistic": "logistic", "poisson": "Poisson", "cox": "Cox"}
+_OWN_RATIOS = {"logistic": "odds-ratio", "cox": "hazard-ratio"}  # on the scale of its link
 _OUTER_KNOT = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}  # Harrell's quantiles; with more knots, 0.025
 # On the link's scale the standardized curve is nearly a spline with the same knots, so it is
 # interpolated from this many doses between each two.
@@ -116,8 +118,7 @@ class RegressionBand:
         draws = inquiry.resample(curve.influence) @ (gradient[error > 0].T / error[error > 0])
         normal = critical_values(np.abs(draws).max(axis=1, initial=0)[None], target.level)[0]
 
-        squares = (sample.weights[:, None] * coefficients.influence) ** 2
-        most = design.effective_freedom((squares / squares.sum(axis=0)).sum(axis=1))
+        most = _freedom(coefficients.influence, sample)
         freedom = design.freedom(coefficients.influence, most).min()
         pointwise = stdtrit(freedom, (1 + target.level) / 2)
         # The draws have counted the imputations' degrees of freedom already.
@@ -182,9 +183,9 @@ class _Estimates(NamedTuple):
 
 @attrs.frozen(eq=False)
 class _Curve:
-    """The curve on a grid, as `low` plus `span` times the mean of a `link`'s model at `eta`."""
+    """The curve on a grid, as `low` plus `span` times the `model`'s mean at `eta`."""
 
-    link: str
+    model: str
     low: float
     span: float
     grid: Floats
@@ -193,28 +194,31 @@ class _Curve:
 
     def means(self, eta: Floats) -> tuple[Floats, Floats]:
         """The mean outcome, and its derivative."""
-        share, slope = inverse_link(self.link, eta)
+        share, slope = inverse_link(self.model, eta)
         return self.low + self.span * share, self.span * slope
 
     def target(self, target: Target, doses: Floats, sample: Sample) -> tuple[Floats, Floats]:
         """Its values on the scale of its limits, and their gradients in `eta`."""
-        if target.name == "curve":
-            basis = _natural(self.grid, doses)
-            return basis @ self.eta, basis
+        is_on_link = target.name in ("curve", _OWN_RATIOS.get(self.model) if self.span == 1 else "")
 
         def at(doses: Floats) -> Floats:
             basis = _natural(self.grid, doses)
+            if is_on_link:
+                return np.column_stack([basis @ self.eta, basis])
             means, slope = self.means(basis @ self.eta)
             with np.errstate(invalid="ignore"):
-                linked = target.link(means)
-            if not np.isfinite(linked).all():
+                values = target.link(means)
+            if not np.isfinite(values).all():
                 raise DataError(
                     "At some doses the regression's mean is out of bounds for a ratio. Use "
-                    "target='contrast', or a log link, as in \"regression(model='poisson')\"."
+                    "target='contrast', a span that leaves out extreme doses, or a log link, as in "
+                    "\"regression(model='poisson')\"."
                 )
-            return np.column_stack([linked, (target.link_slope(means) * slope)[:, None] * basis])
+            return np.column_stack([values, (target.link_slope(means) * slope)[:, None] * basis])
 
-        if target.name == "slope":
+        if target.name == "curve":
+            found = at(doses)
+        elif target.name == "slope":
             nudge = _NUDGE * np.ptp(self.grid)
             found = (at(doses + nudge) - at(doses - nudge)) / (2 * nudge)
         elif target.name == "centered":
@@ -227,15 +231,12 @@ class _Curve:
 
 def _pooled(model: str, knots: Floats, given: Sample, weights: Floats) -> tuple[_Curve, _Estimates]:
     """The curve and the spline's coefficients, over any imputed data sets."""
-    from scipy.special import logit
-
     ends = np.union1d(knots, [given.dose.min(), given.dose.max()])
     grid = np.unique(np.linspace(ends[:-1], ends[1:], _STEPS + 1))
-    link, seen = "logistic" if model == "cox" else model, given.outcome[given.seen]
-    if link == "logistic":
+    seen = given.outcome[given.seen]
+    low, high = 0.0, float(np.abs(seen).mean())  # the fit's tolerance is for outcomes of about 1
+    if model in ("logistic", "cox"):
         low, high = given.bounds if model == "cox" else (seen.min(), seen.max())
-    else:  # the fit's tolerance is for outcomes of about 1
-        low, high = 0.0, float(np.abs(seen).mean())
     # With clusters, a level's intercept takes nothing from its cluster's total of residuals.
     leverage = not {"fixed effects", "clusters"} <= given.designs
     copies, values, influences = given.dependence.copies, [], []
@@ -244,21 +245,18 @@ def _pooled(model: str, knots: Floats, given: Sample, weights: Floats) -> tuple[
         terms = Terms(_spline(knots, one.dose), _spline(knots, grid), _covariates(one, model))
         if model == "cox":
             found = proportional_hazards(terms, one, own)
-            share, of_share = found.curve / high, found.curve_influence / high
         else:
             outcome = (one.outcome - low) / (high - low)
             found = generalized_linear(model, terms, outcome, own, one.seen, leverage=leverage)
-            share, of_share = found.curve, found.curve_influence
-        eta = {"linear": np.asarray, "poisson": np.log, "logistic": logit}[link](share)
+        eta, of_eta = linked(model, found, terms.on_grid)
         values.append(np.append(eta, found.coefficients))
-        columns = [of_share / inverse_link(link, eta)[1], found.coefficient_influence]
-        influences.append(center(np.hstack(columns), own))
+        influences.append(center(np.hstack([of_eta, found.coefficient_influence]), own))
     # A data set's mean influence value is its own departure, for the variance between them.
     value, influence = np.mean(values, axis=0), np.empty((len(given), len(values[0])))
     for rows, own_value, own_influence in zip(copies, values, influences, strict=True):
         influence[rows] = own_influence + own_value - value
     size = len(grid)
-    curve = _Curve(link, low, high - low, grid, value[:size], influence[:, :size])
+    curve = _Curve(model, low, high - low, grid, value[:size], influence[:, :size])
     return curve, _Estimates(value[size:], influence[:, size:])
 
 
@@ -289,6 +287,17 @@ def _spline(knots: Floats, doses: Floats) -> Floats:
     return np.column_stack(
         [(doses - knots.mean()) / np.ptp(knots), _natural(knots, doses)[:, 1:-1]]
     )
+
+
+def _freedom(influence: Floats, sample: Sample) -> float:
+    """Satterthwaite's 2 V^2 / var(V) for a sandwich V, which is few if a few units hold most of it.
+
+    The squares of the units' parts in V stand for its variance. Equal parts would give too many.
+    """
+    units, design = sample.units, sample.dependence
+    squares = np.array([np.bincount(units, sample.weights * x) ** 2 for x in influence.T])
+    parts = (squares.T / squares.sum(axis=1)).sum(axis=1) / np.bincount(units)
+    return min(2 * design.effective_freedom(parts[units]), design.effective_freedom(sample.weights))
 
 
 def _wald(coefficients: _Estimates, first: int, sample: Sample, freedom: float) -> float | None:

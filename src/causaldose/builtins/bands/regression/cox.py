@@ -13,14 +13,15 @@ from causaldose.builtins.outcomes.time_to_event.hazards import COMPETING, EVENT,
 from causaldose.plugin import Floats, OptionError, Sample, chunks, mean
 
 # Each row's curve is integrated over this many periods with equally many events. Within one the
-# causes' hazards are taken as proportional, so the error is of order 1 / 16^2.
+# order of the events is ignored, which moves an estimate by under a tenth of its standard error.
 _PERIODS = 16
 
 
 def proportional_hazards(terms: Terms, given: Sample, weights: Floats) -> Standardized:
     """Fit with the `given` sample's weights, and average the predictions with these.
 
-    They differ with delayed entry, where a row also stands for those who could not enter.
+    They differ with delayed entry, where a row also stands for those who could not enter. A
+    restricted mean is given as a share of the horizon.
     """
     terms.check_rank(given.weights)
     status, event_free = _status(given)
@@ -58,8 +59,9 @@ def proportional_hazards(terms: Terms, given: Sample, weights: Floats) -> Standa
         gradient -= fit.average.T * fit.hazard @ by_step  # the baseline moves with the coefficients
         of_baseline = risk_sets.martingale(fit, by_step / fit.at_risk)
         influence += scale * (fit.influence @ gradient + of_baseline)
-    curve = event_free + mean(means, weights)
-    return Standardized(fits[0].beta[:k], scale * fits[0].influence[:, :k], curve, influence)
+    curve, most = event_free + mean(means, weights), given.bounds[1]
+    of_spline = scale * fits[0].influence[:, :k]
+    return Standardized(fits[0].beta[:k], of_spline, curve / most, influence / most)
 
 
 def _status(given: Sample) -> tuple[Floats, float]:
@@ -157,9 +159,7 @@ def _cox(terms: Terms, risk_sets: _RiskSets, happened: Floats, weights: Floats) 
     )
     scores = columns * risk_sets.martingale(fit, np.ones_like(fit.at_risk))
     scores -= risk_sets.martingale(fit, fit.average)
-    influence = scores @ np.linalg.pinv(information(fit.beta), hermitian=True)
-    terms.check_converged(mean(influence, weights))
-    return fit._replace(influence=influence)
+    return fit._replace(influence=scores @ terms.inverted(information(fit.beta), shares @ scores))
 
 
 def _expected(hazards: Floats, gains: Floats) -> tuple[Floats, Floats]:

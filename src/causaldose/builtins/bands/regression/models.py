@@ -12,6 +12,7 @@ _COLLINEAR = 1e-12  # a direction with less than this share of the largest varia
 # At a maximum, one more Newton step moves nothing. Where the likelihood has none, every step moves
 # the linear predictor by about 1.
 _STILL_MOVING = 0.01
+_NEARLY_SURE = 1e-9  # a risk nearer to 1 leaves too few digits for its complement
 
 
 class Terms(NamedTuple):
@@ -36,14 +37,21 @@ class Terms(NamedTuple):
                 'that covariate, or use fewer knots, as in "regression(knots=2)".'
             )
 
-    def check_converged(self, step: Floats) -> None:
-        """Refuse a fit whose next Newton step, in the order of `columns`, would move its curve."""
-        if not np.ptp(self.spline @ step[: self.spline.shape[1]]) < _STILL_MOVING:
+    def inverted(self, information: Floats, score: Floats) -> Floats:
+        """The information's inverse, if the fit has settled the spline. A covariate's need not be.
+
+        It has not if one more Newton step would move it, or if it has run so far that no
+        information about it is left.
+        """
+        k, inverse = self.spline.shape[1], np.linalg.pinv(information, _COLLINEAR, hermitian=True)
+        lost = np.abs(inverse @ information - np.eye(len(inverse)))[:k].max()
+        if not lost + np.ptp(self.spline @ (inverse @ score)[:k]) < _STILL_MOVING:
             raise DataError(
                 "The regression has no finite estimate: some doses have no events of a kind, or "
                 'only events (separation). Use fewer knots, as in "regression(knots=2)", fewer '
                 "covariates, or the default band."
             )
+        return np.asarray(inverse)
 
 
 class Standardized(NamedTuple):
@@ -70,7 +78,27 @@ def inverse_link(model: str, eta: Floats) -> tuple[Floats, Floats]:
         return eta, np.ones_like(eta)
     if model == "poisson":
         return np.exp(eta), np.exp(eta)
+    if model == "cox":  # eta is the log of a cumulative hazard
+        return -np.expm1(-np.exp(eta)), np.exp(eta - np.exp(eta))
     return expit(eta), expit(eta) * expit(-eta)
+
+
+def linked(model: str, found: Standardized, on_grid: Floats) -> tuple[Floats, Floats]:
+    """The standardized curve on the scale of the model's link, and its influence values.
+
+    Far out in a tail a risk may round to 1. From the last dose where it does not, it then rises on
+    that scale as the linear predictor does.
+    """
+    from scipy.special import logit
+
+    is_exact = (found.curve < 1 - _NEARLY_SURE) | (model in ("linear", "poisson"))
+    nearest = np.flatnonzero(is_exact)[np.maximum(np.cumsum(is_exact) - 1, 0)]
+    links = {"linear": np.asarray, "poisson": np.log, "logistic": logit}
+    eta = links.get(model, lambda risk: np.log(-np.log1p(-risk)))(found.curve[nearest])
+    influence = found.curve_influence[:, nearest] / inverse_link(model, eta)[1]
+    beyond = (on_grid - on_grid[nearest]).T
+    beyond *= np.sign(found.coefficients @ beyond)
+    return eta + found.coefficients @ beyond, influence + found.coefficient_influence @ beyond
 
 
 def generalized_linear(
@@ -85,9 +113,9 @@ def generalized_linear(
     terms.check_rank(used)
     beta = _coefficients(model, terms.columns, outcome, used)
     fitted, slope = inverse_link(model, design @ beta)
-    solved = design @ np.linalg.pinv(design.T * (used * slope) @ design / n, hermitian=True)
-    influence = solved * (seen * (outcome - fitted))[:, None]
-    terms.check_converged(mean(influence, weights))
+    residual, information = seen * (outcome - fitted), design.T * (used * slope) @ design / n
+    solved = design @ terms.inverted(information, (weights * residual) @ design / n)
+    influence = solved * residual[:, None]
     if leverage:
         hat = used * slope * np.vecdot(solved, design) / n
         influence /= np.sqrt(np.maximum(1 - hat, 1 / n))[:, None]
@@ -109,6 +137,6 @@ def _coefficients(model: str, columns: Floats, outcome: Floats, weights: Floats)
         "logistic": LogisticRegression(C=np.inf, **newton),
         "poisson": PoissonRegressor(alpha=0, **newton),
     }[model]
-    with warnings.catch_warnings(action="ignore"):  # `check_converged` judges the fit
+    with warnings.catch_warnings(action="ignore"):  # `Terms.inverted` judges the fit
         regression.fit(columns, outcome, sample_weight=weights)
     return np.append(regression.coef_, regression.intercept_)
