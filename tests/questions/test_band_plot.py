@@ -59,7 +59,7 @@ def test_a_sparse_tail_sets_neither_axis_and_is_counted():
     ax, note = drawn(wide)
     assert 10 <= ax.get_xlim()[1] < 11
     assert ax.get_ylim()[1] < 10
-    assert "Beyond the axis: 3 rows at higher doses." in note
+    assert "Beyond the axis: 3 observations at higher doses." in note
     ax, note = drawn(fit.band(at=np.linspace(0, 16, 30), **FEW))
     assert ax.get_xlim()[1] >= 16
     assert "Beyond" not in note

@@ -35,11 +35,13 @@ linear <- function(outcome, family) {
 
 s <- read.csv("censored.csv")
 s <- s[s$time > s$entry, ]
-s$status[s$time > 5] <- 0
-s$time <- pmin(s$time, 5)
 s$group <- s$dose # here `w` is the exposure
+up_to <- function(s, end) transform(s, status = status * (time <= end), time = pmin(time, end))
+cohort <- s
+untied <- transform(s, time = time - seq_along(time) / 1e5) # R shares no ties between the causes
+untied <- up_to(untied, with(untied, max(time[status == 1 & time <= 5])))
 everyone <- function(a) data.frame(w = a, group = 0:2)
-cox <- function(formula, value, errors = TRUE) {
+cox <- function(formula, value, s = up_to(cohort, 5), errors = TRUE) {
   estimate <- function(wt) {
     s$wt <- wt
     s$id <- seq_along(wt)
@@ -64,8 +66,7 @@ found <- list(
   risk = cox(Surv(time, status > 0) ~ bent(w) + group, risk),
   late = cox(Surv(entry, time, status > 0) ~ bent(w) + group, risk),
   restricted = cox(Surv(time, status > 0) ~ bent(w) + group, area),
-  # Without ties, which R does not share between the causes.
-  competing = cox(Surv(time - seq_along(time) / 1e5, factor(status)) ~ bent(w) + group, incidence, errors = FALSE),
+  competing = cox(Surv(time, factor(status)) ~ bent(w) + group, incidence, untied, errors = FALSE),
   versions = sapply(c("survey", "survival"), function(x) format(packageVersion(x)), simplify = FALSE)
 )
 jsonlite::write_json(found, "regression.json", digits = 8, auto_unbox = TRUE, pretty = TRUE)

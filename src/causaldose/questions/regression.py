@@ -25,7 +25,7 @@ def block(regression: Band, band: Band | None) -> Block:
         "" if band is None else agreement(regression, band),
         f"Its own Wald tests give {words.listed(tests)}." if tests else "",
     )
-    parts = [opening, table(regression, band), verdict]
+    parts: list[str | TextTable] = [opening, table(regression, band), verdict]
     return Block("The curve beside a conventional regression", [x for x in parts if x])
 
 

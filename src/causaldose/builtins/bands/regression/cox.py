@@ -65,11 +65,14 @@ def proportional_hazards(terms: Terms, given: Sample, weights: Floats) -> Standa
 
 
 def _status(given: Sample) -> tuple[Floats, float]:
-    """What befell each row by the horizon, and the outcome of one to whom nothing did."""
+    """What befell each row by the horizon, and the outcome of one to whom nothing did.
+
+    For a risk, follow-up ends at the last event that counts, as nothing later can change it.
+    """
     if {"time", "event"} <= given.columns.keys():
         time, status, most = given.columns["time"], given.columns["event"], given.bounds[1]
         if np.array_equal(given.outcome, np.where(status == EVENT, np.minimum(time, most), most)):
-            return np.where(time < most, status, NO_EVENT), most
+            return np.where(time <= most, status, NO_EVENT), most
         status = np.where(time <= time[given.outcome == 1].max(initial=0), status, NO_EVENT)
         if np.array_equal(given.outcome, status == EVENT):
             return status, 0.0
@@ -94,7 +97,7 @@ class _Fit(NamedTuple):
 class _RiskSets:
     """Sums over the rows at risk in each step, and over each row's steps. `ended` is by time."""
 
-    def __init__(self, sample: Sample, has_ended: Floats) -> None:
+    def __init__(self, sample: Sample, has_ended: np.ndarray) -> None:
         from scipy.sparse import eye_array
 
         time, entry = sample.columns["time"], sample.columns.get("entry", np.zeros(len(sample)))
@@ -146,7 +149,8 @@ def _cox(terms: Terms, risk_sets: _RiskSets, happened: Floats, weights: Floats) 
 
     def loss(beta: Floats) -> tuple[float, Floats]:
         fit = at(beta)
-        return events @ np.log(fit.at_risk[:, 0]) - observed @ beta, events @ fit.average - observed
+        value = float(events @ np.log(fit.at_risk[:, 0]) - observed @ beta)
+        return value, events @ fit.average - observed
 
     def information(beta: Floats) -> Floats:
         fit = at(beta)

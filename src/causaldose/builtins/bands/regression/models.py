@@ -67,7 +67,7 @@ def uncorrelated(covariates: Floats) -> Floats:
     """Columns of variance 1 with the same span. Redundant covariates add nothing to it."""
     varying = covariates[:, np.ptp(covariates, axis=0) > 0]
     scaled = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-    return scaled @ whitening(scaled.T @ scaled / len(scaled), rtol=_COLLINEAR)
+    return np.asarray(scaled @ whitening(scaled.T @ scaled / len(scaled), rtol=_COLLINEAR))
 
 
 def inverse_link(model: str, eta: Floats) -> tuple[Floats, Floats]:
@@ -102,7 +102,7 @@ def linked(model: str, found: Standardized, on_grid: Floats) -> tuple[Floats, Fl
 
 
 def generalized_linear(
-    model: str, terms: Terms, outcome: Floats, weights: Floats, seen: Floats, *, leverage: bool
+    model: str, terms: Terms, outcome: Floats, weights: Floats, seen: np.ndarray, *, leverage: bool
 ) -> Standardized:
     """Fit to the rows that were `seen`, and average the predictions over all.
 
