@@ -163,6 +163,11 @@ def test_bad_options_are_refused(table, options, cause):
         fit_of(table, "line").target_dose(**options)
 
 
+def test_a_ratio_needs_an_outcome_that_is_never_negative(table):
+    with pytest.raises(cd.OptionError, match="Give the effect as change"):
+        fit_of(table, "noise").target_dose(ratio=2)
+
+
 def test_no_dose_beyond_the_reference_is_refused(table):
     with pytest.raises(cd.OptionError, match="No dose is above"):
         fit_of(table, "line").target_dose(change=1, reference=table.dose.max())
@@ -225,6 +230,11 @@ def test_the_hazard_ratio_of_exponential_times_is_that_of_their_rates():
     band = fit.band(target="hazard-ratio", reference=0.25, at=[0.75])
     assert 1.25 < band.lower[0] < np.exp(0.5) < band.upper[0] < 2.2
     assert "marginal" in band.summary()
+    mean_time = cd.TimeToEvent(horizon=1, measure="restricted-mean")  # it too lies from 0 to 1
+    with pytest.raises(cd.OptionError, match="compares two risks"):
+        cd.fit(data, outcome=mean_time, exposure="dose", **QUICK).band(
+            target="hazard-ratio", reference=0.25
+        )
 
 
 @pytest.mark.parametrize("target", ["odds-ratio", "hazard-ratio"])

@@ -234,7 +234,7 @@ class BandQuestion:
             at = dose_named("at", at, data)
         elif getattr(at, "ndim", 1) == 1:
             at = [dose_named("at", each, data) for each in at]
-        if self.target in OF_RISKS and sample.bounds != (0, 1):
+        if self.target in OF_RISKS and not (data.is_risk and sample.bounds == (0, 1)):
             raise OptionError(
                 f"{option('target', self.target)} compares two risks, so it needs an outcome of 0 "
                 f"and 1, or the risk of an event by a horizon, and {quote(sample.outcome_name)} is "

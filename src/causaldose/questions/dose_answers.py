@@ -24,6 +24,7 @@ from causaldose.render import canvas, context, export, markup, words
 from causaldose.render.blocks import Block, Draw
 from causaldose.render.markup import Captioned
 from causaldose.render.result import Result
+from causaldose.tables.text import quote
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -231,6 +232,11 @@ class TargetDose:
 
     def _band(self, fit: FitState, choices: Choices, level: float, seed: int) -> Band:
         """The band of contrasts or ratios, each of whose sides holds at this level."""
+        if self.ratio and fit.nuisances.sample.bounds[0] < 0:
+            raise OptionError(
+                f"A ratio is for outcomes that cannot be negative, and {quote(fit.data.outcome)} "
+                "can. Give the effect as change."
+            )
         grid = _grid(fit)
         target: TargetName = "contrast" if self.change else "ratio"
         origin, last = grid[[0, -1]] if self.side == "above" else grid[[-1, 0]]
