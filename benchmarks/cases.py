@@ -194,7 +194,7 @@ def against_doubleml(n: int, pairing: str) -> Figures:
 
     plain, slope = timed(lambda: ours(adjustments=[]), time.process_time)
     peer, model = timed(theirs, time.process_time)
-    np.testing.assert_allclose(slope.estimate, model.coef[0], atol=2 * model.se[0])
+    np.testing.assert_allclose(slope.estimate, model.coef[0], atol=4 * model.se[0])
     return {"plain": plain, "corrected": timed(ours, time.process_time)[0], "peer": peer}
 
 

@@ -53,7 +53,7 @@ def leaves_its_input_alone(estimand: Component[Any]) -> None:
 
 
 def says_what_it_estimates(estimand: Component[Any]) -> None:
-    """It has a description, and its words have no placeholder but {mean} and {dose}."""
+    """It has a description, and its words have no placeholder but {mean}, {dose} and amounts."""
     (found,) = _answer(estimand, _example(estimand)).parts
     require(
         found.description,
@@ -62,8 +62,9 @@ def says_what_it_estimates(estimand: Component[Any]) -> None:
     )
     words = " ".join([found.description, found.units, found.axis, *found.notes])
     words += " ".join(found.assumptions.values())
-    shown = words.replace("{mean}", "").replace("{dose}", "")
-    common.require_filled(shown, "Use an f-string for it.")
+    for name in ("mean", "dose", *found.amounts):
+        words = words.replace(f"{{{name}}}", "")
+    common.require_filled(words, "Use an f-string for it, or give it in a note's amounts.")
 
 
 def influence_describes_the_error(estimand: Component[Any]) -> None:
