@@ -25,7 +25,7 @@ from causaldose.questions.section import (
 from causaldose.questions.sensitivity.result import Sensitivity
 from causaldose.questions.subgroups import SubgroupBands
 from causaldose.questions.test import TestResult, numbers_of
-from causaldose.render import canvas, design, export, kinds, markup, paragraph
+from causaldose.render import canvas, export, kinds, paragraph
 from causaldose.render.blocks import Block, Draw
 from causaldose.render.markup import Captioned
 from causaldose.render.result import Result, rows_of, shown_as, shown_per, tables_of
@@ -56,6 +56,9 @@ class Analysis(Result):
     ----------
     test : TestResult
         The test.
+    pvalues : dict
+        The p-values for any effect and for nonlinearity, under "flat" and "linear". It is empty if
+        another null was tested, or the test's method or the doses allow only one of them.
     band : Band or None
         The band, or None if the confidence set is empty.
     no_band : str or None
@@ -70,6 +73,8 @@ class Analysis(Result):
         The band under `Fit.additive`, if it was asked for. Its `details` have `additivity_pvalue`.
     regression : Band or None
         The band of the conventional spline regression, if it was asked for.
+    contrast : Band or None
+        The band at the two doses of `contrast`, if that was given.
     estimates : tuple
         An `Estimate` for each of `estimands`. With `by`, each is followed by its subgroups'.
     subgroups : SubgroupBands or None
@@ -95,6 +100,7 @@ class Analysis(Result):
     """
 
     test: TestResult
+    pvalues: dict[str, float] = attrs.field(factory=dict)
     band: Band | None
     no_band: str | None = attrs.field(repr=False)
     effect_size: EffectSize
@@ -102,6 +108,7 @@ class Analysis(Result):
     average_slope: AverageSlope | None = None
     additive: Band | None = None
     regression: Band | None = None
+    contrast: Band | None = None
     estimates: tuple[SubgroupEstimates | Estimate, ...] = ()
     subgroups: SubgroupBands | None = None
     sections: dict[str, Part] = attrs.field(factory=dict)
@@ -244,7 +251,7 @@ class Analysis(Result):
         return rows_of(self.band)
 
     def _tables(self) -> list[Captioned]:
-        found = markup.tables_in(outline.tabled(self), design.in_short(self.provenance.data))
+        found = outline.tables(self)
         for part in (self.average_slope, *self.estimates):
             if part is not None:
                 found += tables_of(part)

@@ -1,21 +1,24 @@
 """`Fit.analyze`: checking what was asked for, and answering each part."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 import attrs
+import numpy as np
 
 from causaldose.api.analysis import Analysis, keyed
 from causaldose.core.component import Component, check_designs, check_pairing
+from causaldose.core.hypothesis import NULLS
 from causaldose.core.interfaces import Plan
-from causaldose.core.provenance import merged, objects_among
+from causaldose.core.provenance import Provenance, merged, objects_among
 from causaldose.core.registry import REGISTRY
 from causaldose.core.sample import DataRecord, Sample
-from causaldose.errors import EmptyBandError, OptionError, warn
+from causaldose.core.targets import COMPARISONS, TargetName
+from causaldose.errors import EmptyBandError, OptionError, held_back, reissue, warn
 from causaldose.numerics.seeds import stream
 from causaldose.questions import choices, estimate
 from causaldose.questions.additive import additive_band
-from causaldose.questions.band.result import ask_band
+from causaldose.questions.band.result import Band, ask_band
 from causaldose.questions.calibration import CalibrationSection
 from causaldose.questions.choices import BandQuestion, Choices, TestQuestion, Tools
 from causaldose.questions.diagnostics.result import diagnostics_of
@@ -33,7 +36,7 @@ from causaldose.questions.section import (
 from causaldose.questions.sensitivity.refits import SensitivitySection
 from causaldose.questions.state import FitState
 from causaldose.questions.subgroups import bands_by, check_bands
-from causaldose.questions.test import ask_test, check_test
+from causaldose.questions.test import TestResult, ask_test, check_test
 from causaldose.tables.text import option
 
 
@@ -149,7 +152,8 @@ def run_analysis(state: FitState, request: AnalysisRequest, seed: int, fit: obje
     by, level = request.options.by, request.band.level
     request.check(state.plan, state.record.given, state.data)
     test = ask_test(state, request.test, seed)
-    band, no_band = None, None
+    pvalues, record = _both_pvalues(state, request.test, test, seed)
+    test, band, no_band = attrs.evolve(test, provenance=record), None, None
     try:
         band = ask_band(state, request.band, seed)
     except EmptyBandError as error:
@@ -172,6 +176,8 @@ def run_analysis(state: FitState, request: AnalysisRequest, seed: int, fit: obje
         parts["subgroups"] = bands_by(state, request.band, by, seed)
     if request.options.additive and state.data.needs_overlap:
         parts["additive"] = additive_band(state, request.band, seed)
+    if request.options.contrast is not None:
+        parts["contrast"] = _contrast(state, request, seed)
     if request.regression is not None:
         found = ask_band(state, request.regression, seed)
         # The analysis's own band keeps its settings, and its place among the components.
@@ -194,7 +200,40 @@ def run_analysis(state: FitState, request: AnalysisRequest, seed: int, fit: obje
         part = run_section(section, fit, context, told)
         if part is not None:
             sections[section] = part
-    return _joined(state, request, parts, estimates, sections, no_band)
+    analysis = _joined(state, request, parts, estimates, sections, no_band)
+    return attrs.evolve(analysis, pvalues=pvalues)
+
+
+def _both_pvalues(
+    state: FitState, question: TestQuestion, test: TestResult, seed: int
+) -> tuple[dict[str, float], Provenance]:
+    """The p-values for any effect and for nonlinearity, and the test's record with any warning."""
+    pair = {"flat", "linear"}
+    able = choices.declared(question.asked.method, "nulls", (*NULLS, "given"), ["flat"])
+    if test.null not in pair or not pair <= able or len(np.unique(state.record.given.dose)) < 3:
+        return {}, test.provenance
+    (null,) = pair - {test.null}
+    with state.recording() as record:
+        with held_back(f"For the test of the {null} null:", test.provenance.warnings) as said:
+            other = ask_test(state, attrs.evolve(question, null=null), seed)
+        reissue(said, "analysis")
+    return {test.null: test.pvalue, null: other.pvalue}, merged([test.provenance, record({})])
+
+
+def _contrast(state: FitState, request: AnalysisRequest, seed: int) -> Band | None:
+    """The band at the two doses of `contrast`, if the band's method can compare doses."""
+    band, (reference, dose) = request.band, request.options.contrast
+    target = band.target if band.target in COMPARISONS else "contrast"
+    question = attrs.evolve(band, target=target, reference=reference, at=[dose], span=1.0)
+    if target not in choices.declared(
+        band.asked.method, "targets", get_args(TargetName), ["curve"]
+    ):
+        return None
+    try:
+        found = ask_band(state, question, seed)
+    except EmptyBandError:  # as for the analysis's own band, which says so
+        return None
+    return attrs.evolve(found, provenance=attrs.evolve(found.provenance, settings={}))
 
 
 def _joined(

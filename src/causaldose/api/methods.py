@@ -60,7 +60,10 @@ def parts(analysis: Analysis) -> tuple[str, list[str]]:
     )
     _models(paragraph, analysis)
     null = _NULLS[analysis.test.null].format(by=analysis.provenance.settings.get("by"))
-    paragraph.add(f"We tested the null hypothesis that {null} with {_method(paragraph, 'test')}.")
+    if analysis.pvalues:
+        null = f"{_NULLS['flat']}, and that it is a straight line,"
+    tested = f"We tested the null hypothesis that {null} with {_method(paragraph, 'test')}"
+    paragraph.add(f"{tested}: {outline.pvalues(analysis) or words.p(analysis.test.pvalue)}.")
     if analysis.band is None:
         paragraph.add("No confidence band could be formed, because the confidence set was empty.")
     else:
@@ -134,7 +137,7 @@ def _band(paragraph: Paragraph, band: Band) -> None:
             f"{opening} was obtained by estimating the mean at each of the "
             f"{len(band.details['separate_doses'])} doses separately, without smoothing."
         )
-        paragraph.keep_claims(*paragraph.components("band"))
+        paragraph.keep_claims(*paragraph.components("band")[:1])
     else:
         paragraph.add(f"{opening} was obtained by {_method(paragraph, 'band')}.")
         if band.roughness_rule is not None:
@@ -150,6 +153,7 @@ def _band(paragraph: Paragraph, band: Band) -> None:
             paragraph.departures.append("the band's allowance for the curve's overall mean")
         if jumps := terms.jump_doses(band):
             paragraph.add(f"It lets the curve jump at a dose of {jumps}, which is very common.")
+    paragraph.add(terms.marginal_note(band.target, band.provenance.data))
     if found := terms.found_jumps(band):
         paragraph.add(f"The estimate has {words.count(len(found), 'jump')} found in the data.")
 
@@ -205,6 +209,8 @@ def _departures(paragraph: Paragraph, analysis: Analysis) -> None:
     is_papers = declares(paragraph.provenance, "test", "compares like rows")
     if is_papers and analysis.test.null not in ("flat", "given"):
         paragraph.departures.append("the test of this null hypothesis")
+    elif is_papers and analysis.pvalues:
+        paragraph.departures.append("the test of nonlinearity")
     if analysis.additive is not None:
         paragraph.departures.append(pieces.ONE_CURVE)
 

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 import attrs
 
 from causaldose.core.section import Place
 from causaldose.questions import additive, effect_size, estimate, subgroups
-from causaldose.questions.band import findings
-from causaldose.questions.diagnostics import tables
+from causaldose.questions.band import findings, terms
+from causaldose.questions.diagnostics import tables as checks
 from causaldose.questions.section import Addition, addition_of
 from causaldose.questions.sensitivity.result import worry
 from causaldose.questions.test import details_block, evidence, needs_curve, rejects, verdict
 from causaldose.render import context, design, words
 from causaldose.render.blocks import Block
-from causaldose.tables.text import plural
+from causaldose.render.markup import Captioned, tables_in
 
 if TYPE_CHECKING:
     from causaldose.api.analysis import Analysis
@@ -27,42 +27,53 @@ _ONLY_THE_CURVE = (
     "Overlap and balance bear on the curve and its band. The test of no effect and the average "
     "slope compare only rows with like covariates, and use no density ratio."
 )
+_HOW_TO_COMPARE = "To compare doses, set target='contrast', reference= and at= (or those flags)."
 
 _MANY_LEFT_OUT = 0.1  # of the rows
 _SMALL_EFFECTIVE = 0.5  # of the rows
 
 
 def answer(analysis: Analysis) -> list[str]:
-    """The verdict, its p-value, and the effect's size."""
-    test, slope, band = analysis.test, analysis.average_slope, analysis.band
+    """The verdict, its p-values, and the effect's size."""
+    test, slope = analysis.test, analysis.average_slope
     sizes = [estimate.slope_sentence(slope)] if slope else []
-    if band is not None and not (slope and test.null in ("no-effect", "parallel")):
-        # The extremes of a curve that may be flat are noise. Of two doses, none is picked.
-        is_quoted = _shows_an_effect(analysis, band) or len(band.dose) <= 2
-        sizes.append(
-            findings.of_curve(band) if is_quoted else effect_size.sentence(analysis.effect_size)
-        )
+    sizes += _sizes_of_curve(analysis)
     if sizes and test.null == "parallel":
         sizes[0] = f"For all subgroups together: {sizes[0][0].lower()}{sizes[0][1:]}"
-    sizes += [estimate.sentence(x) for x in analysis.estimates if isinstance(x.estimate, float)]
-    return [verdict(test), evidence(test), *sizes, *_disagreement(analysis)]
+    for found in analysis.estimates:
+        if isinstance(found.estimate, float):
+            notes = (words.filled(note, found.provenance.data) for note in found.notes)
+            sizes.append(words.sentences(estimate.sentence(found), *notes))
+    return [verdict(test), evidence(test, pvalues(analysis)), *sizes, *_disagreement(analysis)]
+
+
+def pvalues(analysis: Analysis) -> str:
+    """Such as "p < 0.001 for any effect, and p = 0.3 for nonlinearity", or nothing."""
+    if not analysis.pvalues:
+        return ""
+    flat, linear = (words.p(analysis.pvalues[null]) for null in ("flat", "linear"))
+    # Beside ratios, a reader would take a straight line to be one of their logarithm.
+    is_ratio = analysis.band is not None and terms.is_ratio(analysis.band)
+    scale = " (on the outcome's own scale)" if is_ratio else ""
+    return f"{flat} for any effect, and {linear} for nonlinearity{scale}"
 
 
 def summary(analysis: Analysis) -> list[Block]:
-    """The analysis as text. The warnings come last, where a terminal leaves them in view."""
-    provenance, data = analysis.provenance, analysis.provenance.data
-    opening = [*answer(analysis), design.in_short(data)]
-    if provenance.warnings:
-        opening.append(f"Read the {plural('warning', len(provenance.warnings))} at the end.")
+    """The analysis on one screen. The warnings come last, where a terminal leaves them in view."""
+    data, opening, blocks = analysis.provenance.data, answer(analysis), _brief_bands(analysis)
+    if analysis.additive is not None:
+        opening.append(additive.sentence(analysis.additive))
+    blocks += [x.in_brief() for place in get_args(Place) for x in additions(analysis, place)]
+    blocks += [estimate.block(x) for x in analysis.estimates if not isinstance(x.estimate, float)]
+    closing = (
+        f"A causal reading assumes {design.wording(data).confounding}. The report has the other "
+        "assumptions, the diagnostics and the methods: call report(), or add --report."
+    )
     return [
-        Block(words.title(data), opening),
-        *curves(analysis),
-        *trust(analysis),
-        design.causal_reading(data),
-        design.block(data),
-        *workings(analysis),
-        method(analysis),
-        context.of_warnings(provenance),
+        Block(words.title(data), [*opening, design.in_short(data)]),
+        *blocks,
+        Block("How far can it be trusted?", [*_failed_checks(analysis), closing]),
+        context.of_warnings(analysis.provenance),
     ]
 
 
@@ -79,15 +90,19 @@ def curves(analysis: Analysis) -> list[Block]:
     return [*_bands(analysis), *added, *_additive(analysis), *estimates]
 
 
-def tabled(analysis: Analysis) -> list[Block]:
-    """The curves and sections whose tables go into a paper."""
+def tables(analysis: Analysis) -> list[Captioned]:
+    """The tables for a paper of the curves and the sections. The curve's has the p-values."""
     added = [*additions(analysis, "findings"), *additions(analysis, "checks")]
-    return [*_bands(analysis), *(x.block for x in added if x.in_tables), *_additive(analysis)]
+    note = design.in_short(analysis.provenance.data)
+    tested = f"Over all doses, {pvalues(analysis)}." if analysis.pvalues else ""
+    first, *others = _bands(analysis)
+    others += [*(x.block for x in added if x.in_tables), *_additive(analysis)]
+    return tables_in([first], words.sentences(tested, note)) + tables_in(others, note)
 
 
 def trust(analysis: Analysis) -> list[Block]:
     """The checks that were asked for, and then those of every fit in brief."""
-    brief = tables.in_brief(analysis.diagnostics)
+    brief = checks.in_brief(analysis.diagnostics)
     if not needs_curve(analysis.test) and analysis.provenance.data.needs_overlap:
         brief = attrs.evolve(brief, parts=[*brief.parts, _ONLY_THE_CURVE])
     return [*(addition.block for addition in additions(analysis, "checks")), brief]
@@ -112,18 +127,50 @@ def method(analysis: Analysis) -> Block:
     return context.of_method(analysis.provenance, details)
 
 
+def _sizes_of_curve(analysis: Analysis) -> list[str]:
+    """The contrast that was asked for. The estimated curve never chooses the doses."""
+    band, test = analysis.band, analysis.test
+    if band is None:
+        return []
+    quoted = analysis.contrast or band
+    if quoted.target != "centered" or terms.is_discrete(quoted):
+        size = findings.of_doses(quoted)
+    elif analysis.average_slope is not None and test.null in ("no-effect", "parallel"):
+        return []
+    else:
+        size = f"{effect_size.sentence(analysis.effect_size)} {_HOW_TO_COMPARE}"
+    shape = findings.of_shape(band) if _shows_an_effect(analysis, band) else ""
+    return [text for text in (size, shape) if text]
+
+
 def _shows_an_effect(analysis: Analysis, band: Band) -> bool:
-    """By the test, or where that is of another null, by the band or the effect's size."""
+    """By a test of that, or else by the band or the effect's size."""
     if analysis.test.null in ("flat", "no-effect"):
         return rejects(analysis.test, band.level)
+    if analysis.pvalues:
+        return analysis.pvalues["flat"] <= 1 - band.level
     return bool(findings.turns(band)) or analysis.effect_size.lower > 0
+
+
+def _brief_bands(analysis: Analysis) -> list[Block]:
+    """A few rows of the curve, or why there is none, and of any subgroups' curves."""
+    band, groups = analysis.band, analysis.subgroups
+    if band is None:
+        whole = _no_band(analysis)
+    else:
+        whole = findings.in_brief(band, analysis.test, findings.excerpt(band))
+    return [whole] if groups is None else [whole, subgroups.in_brief(groups)]
+
+
+def _no_band(analysis: Analysis) -> Block:
+    return Block("There is no band", [f"{analysis.no_band} The test is not affected."])
 
 
 def _bands(analysis: Analysis) -> list[Block]:
     """The curve and any subgroups' curves, with the one that was tested first."""
     test, band, about = analysis.test, analysis.band, analysis.provenance.warnings_about
     if band is None:
-        whole = Block("There is no band", [f"{analysis.no_band} The test is not affected."])
+        whole = _no_band(analysis)
     else:
         whole = attrs.evolve(findings.of_band(band, test), draw=band.plot)
     if test.null == "no-effect":
@@ -159,8 +206,12 @@ def _disagreement(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def worries(analysis: Analysis) -> Iterator[str]:
+def worries(analysis: Analysis) -> list[str]:
     """A short sentence for each check that did not come out clean, and one on confounding."""
+    return [*_failed_checks(analysis), worry(analysis.sensitivity)]
+
+
+def _failed_checks(analysis: Analysis) -> Iterator[str]:
     data, found = analysis.provenance.data, analysis.diagnostics
     # Those outside a subset were not lost from it.
     lost = sum(x.n_rows for x in data.exclusions if data.subset is None or x.missing)
@@ -168,12 +219,11 @@ def worries(analysis: Analysis) -> Iterator[str]:
     if share >= _MANY_LEFT_OUT:
         yield f"{share:.0%} of the rows were left out, and the answer describes only the rest."
     worst = max(found.balance, key=lambda x: abs(x.after), default=None)
-    if worst is not None and round(abs(worst.after), 2) > tables.BALANCED:
+    if worst is not None and round(abs(worst.after), 2) > checks.BALANCED:
         yield (
-            f"After {tables.balancing_step(found)}, {worst.covariate} is still correlated with "
+            f"After {checks.balancing_step(found)}, {worst.covariate} is still correlated with "
             f"the dose ({worst.after:.2f}), so the curve leans on the outcome model."
         )
-    n = tables.n_described(found)
+    n = checks.n_described(found)
     if data.needs_overlap and found.effective_n < _SMALL_EFFECTIVE * n:
         yield f"After weighting, the {n:,} rows count as about {found.effective_n:,.0f}."
-    yield worry(analysis.sensitivity)

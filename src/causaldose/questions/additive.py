@@ -74,6 +74,14 @@ def block(band: Band, default: Band | None) -> Block:
     return Block("If the effect is the same for everyone", parts, draw)
 
 
+def sentence(band: Band) -> str:
+    """Its estimates, and the test of what they assume."""
+    tested = words.p(band.details["additivity_pvalue"])
+    return (
+        f"If the effect is the same for everyone ({tested} against that): {findings.of_doses(band)}"
+    )
+
+
 def plot_beside(band: Band, default: Band | None, ax: "Axes | None") -> "Axes":
     """The additive band, with the default band's limits as dashes."""
     ax = canvas.axes(ax)

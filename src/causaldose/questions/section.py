@@ -37,13 +37,20 @@ class Addition:
     """What a part adds to an analysis.
 
     `methods_text` is a sentence, and then its references. With `in_tables`, the block's tables
-    join the analysis's tables for a paper.
+    join the analysis's tables for a paper. Any `brief` is shown in the one-screen summary.
     """
 
     block: Block
     place: Place
     methods_text: tuple[str, ...]
     in_tables: bool = False
+    brief: Sequence[str | TextTable | Image] = ()
+
+    def in_brief(self) -> Block:
+        """By default, the block's first part, and any longer table that is for a paper."""
+        rest = self.block.parts[1:] if self.in_tables else ()
+        tables = [x for x in rest if isinstance(x, TextTable) and len(x.rows) > 1]
+        return Block(self.block.title, self.brief or [*self.block.parts[:1], *tables])
 
 
 class Part(Result):

@@ -137,12 +137,20 @@ def block(found: SubgroupBands) -> Block:
     return Block(f"The curve by {found.by}", [*parts, _table(found)], found.plot)
 
 
-def _table(found: SubgroupBands) -> TextTable:
+def in_brief(found: SubgroupBands) -> Block:
+    """A few rows of each band."""
+    first = found.groups[0].band
+    title = f"The {terms.target_phrase(first)}, by {found.by}"
+    return Block(title, [_table(found, most=None if terms.has_chosen_doses(first) else 3)])
+
+
+def _table(found: SubgroupBands, most: int | None = None) -> TextTable:
     """Each band's quoted doses, estimates and simultaneous limits, under its subgroup's name."""
     rows = []
     for group in found.groups:
         own = findings.excerpt(group.band)
-        name = f"{group.level} ({words.count(group.n, 'row')})"
+        own = own if most is None else findings.thinned(own, most)
+        name = f"{group.level} ({words.count(group.n, words.unit(found.provenance.data))})"
         rows += [[name if k == 0 else "", *row[:4]] for k, row in enumerate(own.rows)]
     return TextTable([found.by, *own.header[:4]], rows, 1 + own.labels, "The subgroups' numbers")
 
@@ -154,7 +162,7 @@ def _plot(found: SubgroupBands, ax: "Axes | None") -> "Axes":
         name = grouping.group_name(for_plot(found.by, 16), for_plot(str(group.level), 24))
         if name.startswith("_"):  # a legend would leave it out
             name = f" {name}"
-        name += f" ({words.count(group.n, 'row')})"
+        name += f" ({words.count(group.n, words.unit(found.provenance.data))})"
         pen = painter.Pen(color=color, accent=color, interval_width=4, aside=_APART * (k - middle))
         painter.draw_band(ax, at_whole_doses(group.band), pen, name)
 

@@ -266,16 +266,17 @@ def verdict(test: TestResult) -> str:
     return f"There is {strength} {claim}."
 
 
-def evidence(test: TestResult) -> str:
-    """The p-value, and what a large one leaves open."""
+def evidence(test: TestResult, pvalues: str = "") -> str:
+    """The p-value, or else these `pvalues`, and what a large one leaves open."""
+    said = f"{pvalues or pvalue_phrase(test)}."
     if test.pvalue <= 0.05:
-        return f"{pvalue_phrase(test)}."
-    return f"{pvalue_phrase(test)}. That does not show that {_NULLS[test.null].unproven}."
+        return said
+    return f"{said} That does not show that {_NULLS[test.null].unproven}."
 
 
 def details_block(test: TestResult, *, cross_fitted: bool) -> Block:
     """What is left to say of a test whose finding and p-value have been told."""
-    parts, draw = _workings(test), None
+    parts, draw = [f"{pvalue_phrase(test)}.", *_workings(test)], None
     if cross_fitted:
         parts.append("The random split into folds moves the p-value, and more repeats steady it.")
     if test.n_resamples:

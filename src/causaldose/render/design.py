@@ -55,10 +55,8 @@ class Wording:
     # With the answer: what follows "Adjusted for", and further sentences.
     adjusted_for: list[str] = attrs.Factory(list)
     short: list[str] = attrs.Factory(list)
-    # In the summary and the report: paragraphs, the middle of the sentence that answers "Is it
-    # causal?", and each assumption at length, by its name.
+    # In a question's summary and the report: paragraphs, and each assumption, by its name.
     summary: list[str] = attrs.Factory(list)
-    causal_if: str = ", every dose is possible whatever the covariates,"
     assumptions: dict[str, str] = attrs.Factory(_ASSUMPTIONS.copy)
     # In a paper: sentences on the rows and on the analysis, and the works that they cite.
     paper_rows: list[str] = attrs.Factory(list)
@@ -111,15 +109,6 @@ def in_short(data: DataRecord) -> str:
 def block(data: DataRecord) -> Block:
     """What was adjusted for, and how the rows were sampled."""
     return Block("The data", wording(data).summary)
-
-
-def causal_reading(data: DataRecord) -> Block:
-    """The assumptions in one sentence."""
-    sentence = (
-        "Only if the covariates include every common cause of the dose and the "
-        f"outcome{wording(data).causal_if} and one unit's dose does not affect another's outcome."
-    )
-    return Block("Is it causal?", [sentence])
 
 
 def of_an_estimand(data: DataRecord, own: Mapping[str, str] | None) -> dict[str, str]:
@@ -203,7 +192,6 @@ def _fixed_effects(data: DataRecord, text: Wording) -> None:
         "shifts the outcome by a constant, and that one row's outcome does not affect another's "
         "dose. Where the effect differs between levels, those whose dose varies most count most."
     )
-    text.causal_if = " that the fixed effects do not absorb,"
     text.assumptions["No unmeasured confounding"] = (
         "The covariates include every common cause of the dose and the outcome that the fixed "
         "effects do not absorb, and none of them is an effect of the dose. The data cannot check "
@@ -222,7 +210,7 @@ def _fixed_effects(data: DataRecord, text: Wording) -> None:
     text.paper.append(
         f"With fixed effects for {words.listed(factors)}, the curve came from changes of the dose "
         "within levels, by a spline regression. Unless that left too little variation, it "
-        "controlled for a flexible function of each row's expected dose, so that levels with low "
+        "controlled for a flexible function of the expected dose, so that levels with low "
         "and high doses could follow different paths."
     )
     if data.covariates:
@@ -239,7 +227,6 @@ def _additive_curve(data: DataRecord, text: Wording) -> None:
     text.curve_notes.append(
         f"Assumes that {data.exposure} has the same effect on everyone (additive)."
     )
-    text.causal_if = ", the dose has the same effect on everyone,"
     text.assumptions["Positivity"] = (
         "The dose varies among rows with like covariates. No one needs to get every dose, because "
         "the dose is assumed to have the same effect on everyone."
@@ -256,7 +243,7 @@ def _weights(data: DataRecord, text: Wording) -> None:
     if data.weights is not None:
         text.short.append(f"Weighted by {data.weights}.")
         text.summary.append(f"Weighted by {data.weights}.")
-        text.paper.append(f"Rows were weighted by the variable {data.weights}.")
+        text.paper.append(f"Each {words.unit(data)} was weighted by the variable {data.weights}.")
 
 
 def _prevalence(data: DataRecord, text: Wording) -> None:
@@ -308,7 +295,8 @@ def _clusters_and_strata(data: DataRecord, text: Wording) -> None:
         text.paper.append(f"Variances allowed for {words.listed(allowed)}.")
     elif data.weights is not None and data.prevalence is None:
         # A reader would take a survey's design as allowed for.
-        text.paper.append("Variances assumed independent rows, with no clusters or strata.")
+        independent = f"independent {words.unit(data)}s"
+        text.paper.append(f"Variances assumed {independent}, with no clusters or strata.")
 
 
 def _subset(data: DataRecord, text: Wording) -> None:
@@ -326,11 +314,12 @@ def _measure(data: DataRecord, text: Wording) -> None:
 
 
 def _rows_left_out(data: DataRecord, text: Wording) -> None:
+    units = f"{words.unit(data)}s"
     if not data.exclusions:
-        text.row_notes.append(f"{data.n:,} rows analyzed; none left out.")
-        text.paper_rows.append(f"All {data.n:,} rows were analyzed.")
+        text.row_notes.append(f"{data.n:,} {units} analyzed; none left out.")
+        text.paper_rows.append(f"All {data.n:,} {units} were analyzed.")
         return
-    used, left_out = f"{data.n:,} of {data.n_input:,} rows", f"{data.n_input - data.n:,}"
+    used, left_out = f"{data.n:,} of {data.n_input:,} {units}", f"{data.n_input - data.n:,}"
     reasons = words.reasons_left_out(data)
     text.row_notes.append(f"{used} analyzed; {left_out} left out ({reasons}).")
     text.paper_rows.append(f"We analyzed {used}, and left out {left_out} ({reasons}).")
@@ -350,7 +339,7 @@ def _rows_left_out(data: DataRecord, text: Wording) -> None:
 
 def _missing_outcomes(data: DataRecord, text: Wording) -> None:
     if data.n_missing_outcomes:
-        rows = words.count(data.n_missing_outcomes, "row")
+        rows = words.count(data.n_missing_outcomes, words.unit(data))
         text.row_notes.append(f"Weighted to make up for {rows} with {data.outcome} missing.")
         text.paper.append(
             f"The outcome was missing in {rows}, and the others were weighted by the inverse of "
@@ -368,7 +357,7 @@ def _imputations(data: DataRecord, text: Wording) -> None:
         text.summary.append(f"The imputations were given, and are numbered by {data.imputation}.")
     if data.n_imputations:
         text.row_notes.append(f"Pooled over {words.count(data.n_imputations, 'imputation')}.")
-        imputed = words.listed([f"{x.name} ({words.count(x.n_rows, 'row')})" for x in data.imputed])
+        imputed = words.listed([f"{x.name} ({x.n_rows:,} missing)" for x in data.imputed])
         made = f"imputations of {imputed} by chained equations" if imputed else "given imputations"
         text.paper.append(
             f"Rubin's rules (Rubin 1987) pooled the results over {data.n_imputations:,} {made}."
@@ -384,4 +373,4 @@ def _selection(data: DataRecord, text: Wording) -> None:
         )
         text.paper_assumes.append("values missing at random")
     if data.exclusions:
-        text.paper_assumes.append("no selection bias from the rows left out")
+        text.paper_assumes.append("no selection bias from the exclusions")

@@ -1,6 +1,6 @@
 """The pieces of a paper's methods paragraph that need only a result's provenance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import attrs
@@ -24,6 +24,8 @@ _BALANCING = (
 )
 OUTCOME = "The outcome was defined by {}."
 _FEW_CLUSTERS = 10  # below this there may be fewer folds than were asked for
+
+Weights = Mapping[str, float | None]  # of an ensemble's members, by their labels
 
 
 class Scored(Protocol):
@@ -61,8 +63,13 @@ class Paragraph:
         """The components of a kind that ran, or those of them that served one step."""
         return [x for x in described(self.provenance, kind) if step is None or x.step == step]
 
-    def mention(self, part: Description) -> str:
-        """A component's phrase, or else its name. Its own sentences wait for the next `add`."""
+    def mention(self, part: Description, weights: Weights | None = None) -> str:
+        """A component's phrase, or else its name. Its own sentences wait for the next `add`.
+
+        Of an ensemble's members, only those with weight are named, if the `weights` are known.
+        """
+        if part.members:
+            return self._ensemble(part, weights or {})
         self.references += part.references
         self.keep_claims(part)
         phrase = words.filled(part.text or "", self.named)
@@ -72,6 +79,17 @@ class Paragraph:
         self._waiting += part.notes
         noun = KINDS[part.kind].noun if part.kind in KINDS else part.kind
         return phrase or f"the {noun} {part.label!r}"
+
+    def _ensemble(self, part: Description, weights: Weights) -> str:
+        used = [x for x in part.members if weights.get(x.label)]
+        used = used or [x for x in part.members if x.label in part.parts]
+        theirs = {work for x in part.members for work in x.references}
+        own = tuple(work for work in part.references if work not in theirs)
+        whole = self.mention(attrs.evolve(part, members=(), notes=(), references=own))
+        *first, last = map(self.mention, used)
+        if not first:
+            return f"{whole} that gave all its weight to {last}"
+        return f"{whole} that combined {', '.join(first)}, and {last}"
 
     def keep_claims(self, *parts: Description) -> None:
         """Note what is proved of these components, and what is not."""
@@ -84,10 +102,12 @@ class Paragraph:
         self.sentences += filter(None, [*sentences, *self._waiting])
         self._waiting = []
 
-    def add_each(self, kind: Kind, frame: str, *others: Description) -> None:
+    def add_each(
+        self, kind: Kind, frame: str, *others: Description, weights: Weights | None = None
+    ) -> None:
         """Add a sentence for each component of a kind: its own, or `frame` around its phrase."""
         for part in (*self.components(kind), *others):
-            phrase = self.mention(part)
+            phrase = self.mention(part, weights)
             # An empty text asks not to be mentioned.
             needs_frame = part.text is None or (part.text and not is_sentence(part.text))
             self.add(frame.format(phrase) if needs_frame else "")
@@ -118,7 +138,8 @@ def models(paragraph: Paragraph, learners: Sequence[Scored], *, has_dose_model: 
         given = " given the covariates" if data.covariates else ""
         frames["exposure-learner"] = f"The dose was modeled{given} by {{}}."
     for kind, frame in frames.items():
-        paragraph.add_each(kind, frame)
+        weights = {x.learner: x.weight for x in learners if f"{x.role}-learner" == kind}
+        paragraph.add_each(kind, frame, weights=weights)
     repeats = settings.get("repeats", 1)
     again = "" if repeats == 1 else f", averaged over {repeats} random splits"
     paragraph.add_each("folds", f"Predictions came from {{}}{again}.")
@@ -175,7 +196,7 @@ def _guarantees(paragraph: Paragraph) -> None:
         "censoring": data.censored,
     }
     departures += [f"the handling of {name}" for name, is_used in designs.items() if is_used]
-    if not data.needs_overlap:
+    if data.has_curve and not data.needs_overlap:
         departures.append(ONE_CURVE)
     paragraph.add(*paragraph.guarantees)
     if departures:

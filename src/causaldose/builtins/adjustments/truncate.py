@@ -1,6 +1,6 @@
 """Capping the density ratio."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
@@ -51,6 +51,8 @@ class Truncate:
     cap: float | Literal["auto"] = attrs.field(
         default="auto", validator=options.number(1, also=["auto"])
     )
+
+    declares: ClassVar[frozenset[str]] = frozenset({"only caps the ratio"})
 
     methods_text = "truncation of large density ratios"
     methods_departure = "the changes to the density ratios"

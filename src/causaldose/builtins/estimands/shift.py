@@ -24,6 +24,8 @@ from causaldose.plugin import (
 _MOST_VALUES = 200  # more than a plot can show
 _MANY_HELD = 0.05  # of the rows; from here the answer is visibly that of a smaller shift
 _FEW_DOSES = 12  # up to this many, the doses are levels with nothing observed between them
+_HEAP = 0.05  # of the rows, from which the weights give one dose terms of its own
+_THIN = 0.2  # of a heap. Rows at its new dose must then each stand for five or more.
 _LEAST_MOVE = 1e-12  # of a dose. A user may mean a far smaller shift than `snapped` would keep.
 
 
@@ -154,6 +156,8 @@ class Shift:
         held = _share(moved != wanted, sample)
         changed = _share(moved != sample.dose[:, None], sample)
         notes = _review(sample, wanted, moved, held)
+        if self.add is not None:
+            notes += _heaps(sample, moved)
         if labels := _labels(sample):
             scores = ", ".join(f"{x:g} for {label}" for x, label in labels.items())
             notes.append(f"The shift moves the scores of {{dose}}, which are {scores}.")
@@ -253,6 +257,23 @@ def _review(sample: Sample, wanted: Floats, moved: Floats, held: Floats) -> list
         )
         return []
     return [note]
+
+
+def _heaps(sample: Sample, moved: Floats) -> list[str]:
+    """A note if heaps of equal doses move to doses that few had, which widens the interval."""
+    levels, own = np.unique(sample.dose, return_inverse=True)
+    shares = np.bincount(own, sample.weights) / sample.weights.sum()
+    new = snapped(moved, levels)
+    there = np.where(np.isin(new, levels), np.interp(new, levels, shares), 0)
+    stranded = (shares[own, None] >= _HEAP) & (there < _THIN * shares[own, None])
+    if len(levels) <= _FEW_DOSES or not stranded.any():
+        return []
+    heap = sample.dose[np.argmax(shares[own] * stranded.any(axis=1))]
+    return [
+        f"The doses are heaped, as at {heap:.6g}, and the shift moves a heap to a dose that few "
+        "had, which widens the interval. If the curve is straight, the average slope times the "
+        "shift estimates the same effect more precisely."
+    ]
 
 
 def _share(marked: np.ndarray, sample: Sample) -> Floats:

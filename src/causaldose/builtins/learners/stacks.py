@@ -1,7 +1,7 @@
 """The Super Learners, for the outcome and for the exposure."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -42,16 +42,16 @@ class _Stack:
 
     library: _Library
 
+    methods_text = (
+        "a Super Learner (van der Laan et al. 2007)",
+        "van der Laan MJ, Polley EC, Hubbard AE (2007). Super Learner. Statistical Applications in "
+        "Genetics and Molecular Biology 6(1): Article 25.",
+    )
+
     @property
-    def methods_text(self) -> tuple[str, ...]:
-        """For the methods paragraph."""
-        *first, last = (member.phrase for member in self.library)
-        members = f"{', '.join(first)}, and {last}" if first else last
-        return (
-            f"a Super Learner (van der Laan et al. 2007) that combined {members}",
-            "van der Laan MJ, Polley EC, Hubbard AE (2007). Super Learner. Statistical "
-            "Applications in Genetics and Molecular Biology 6(1): Article 25.",
-        )
+    def methods_members(self) -> _Library:
+        """The learners that it may weight. The methods paragraph names those that it did."""
+        return self.library
 
 
 def _scores(library: _Library, losses: Floats, weights: Floats) -> tuple[LibraryScore, ...]:
@@ -114,8 +114,6 @@ class OutcomeStack(_Stack):
     2
     """
 
-    declares: ClassVar[frozenset[str]] = frozenset({"adds log links"})
-
     library: _Library = attrs.field(
         default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm"),
         converter=_outcome_library,
@@ -152,6 +150,11 @@ class OutcomeStack(_Stack):
             _Average([(m, s.weight) for m, s in zip(fold, scores, strict=True) if s.weight], scores)
             for fold in zip(*models, strict=True)
         ]
+
+    @property
+    def methods_members(self) -> _Library:
+        """The library, and the log-linear members that some outcomes call for."""
+        return self.library + self._log_linear()
 
     def _members(self, sample: Sample) -> _Library:
         """The library, and then any log-linear members that this outcome calls for."""

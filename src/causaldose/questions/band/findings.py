@@ -10,6 +10,7 @@ import itertools
 import math
 from typing import TYPE_CHECKING
 
+import attrs
 import numpy as np
 
 from causaldose.core.provenance import declares
@@ -23,23 +24,68 @@ if TYPE_CHECKING:
     from causaldose.questions.band.result import Band
 
 
-_QUOTABLE = 0.8  # of the rows; beyond them a band is mostly too wide to quote
+_QUOTED_SHARES = 0.1, 0.9  # of the rows, below the doses that a headline quotes unless told others
+_MOST_QUOTED = 4  # doses in one sentence
 _SHOWN_DOSES = 7
 _ROUGHNESS_RULES = {
     "auto": "The data chose the bound on bending; a larger roughness allows for more.",
     "given": "The bound on bending was given, not estimated.",
     "plug-in": "The bound on bending is the paper's plug-in one, which can badly undercover.",
 }
-_CENTRAL = 0.95  # of the rows; beyond them a band flares so much that a peak could always be there
-_MOST_STRETCHES = 3  # more are told as the one that spans them
 
 
-def of_curve(band: Band) -> str:
-    """The curve's extremes. A turn or a jump comes first, since one contrast would hide it."""
+def of_doses(band: Band) -> str:
+    """The estimate at the doses that were asked for, or else at usual ones."""
+    band = doses.at_round_doses(doses.at_whole_doses(band))
+    data, unit = band.provenance.data, terms.usual_width(band)
+    rows = [x for x in np.argsort(band.dose).tolist() if band.dose[x] != band.reference]
+    how = ""
+    if not rows:
+        return ""
+    if len(rows) > _MOST_QUOTED or not terms.is_discrete(band):
+        shares = doses.Doses.of(band).share_below(band.dose)
+        usual = {int(np.abs(shares - share).argmin()) for share in _QUOTED_SHARES}
+        rows = [x for x in rows if x in usual] or rows[-1:]
+        how = "" if terms.has_chosen_doses(band) else "For other doses, set at= (--at)."
+    named, values = terms.dose_cells(band, np.array(rows)), []
+    for row, dose in zip(rows, named, strict=True):
+        numbers = [band.estimate[row], band.lower[row], band.upper[row]]
+        value, low, high = words.aligned(numbers, unit)
+        kind = "" if values else f"{words.percent(band.level)} simultaneous interval "
+        dose = words.quoted_dose(data, band.dose[row]) if data.dose_levels else dose
+        values.append(f"{value} ({kind}{low} to {high}) at {dose}")
+    subject = f"By {data.exposure}, the {terms.target_phrase(band)} is"
+    if band.reference is not None:
+        subject = (
+            f"Compared with {data.exposure} at {words.quoted_dose(data, band.reference)}, the "
+            f"{terms.comparison_name(band.target, data)} is"
+        )
+    return words.sentences(f"{subject} {words.listed(values)}.", _caveat(band, rows), how)
+
+
+def of_shape(band: Band) -> str:
+    """Any turn or jump, which a contrast would hide."""
     band = doses.at_whole_doses(band)
-    rows = turns(band)
-    turning = _course(band) + _caveat(band, rows) if len(rows) > 2 else ""
-    return words.sentences(turning, _found_jumps(band), _extremes(doses.at_round_doses(band)))
+    rows, turning = turns(band), ""
+    if len(rows) > 2:
+        moves = ", then ".join(_move(band, a, b) for a, b in itertools.pairwise(rows))
+        turning = (
+            f"With {words.percent(band.level)} confidence, the curve {moves}.{_caveat(band, rows)}"
+        )
+    return words.sentences(turning, _found_jumps(band))
+
+
+def in_brief(band: Band, test: TestResult, table: TextTable) -> Block:
+    """A few rows of the band's `table`, with any reason to doubt them."""
+    shown = doses.at_round_doses(band)
+    doubts = [*(_flatness(band, test) if test.null == "flat" else []), *_extrapolation(shown)]
+    title = f"The {terms.target_phrase(band)}, with a {words.percent(band.level)} simultaneous band"
+    return Block(title, [table if terms.has_chosen_doses(band) else thinned(table), *doubts])
+
+
+def thinned(table: TextTable, most: int = 5) -> TextTable:
+    """Evenly spaced rows of a table."""
+    return attrs.evolve(table, rows=table.rows[:: math.ceil(len(table.rows) / most)])
 
 
 def of_band(band: Band, test: TestResult | None = None) -> Block:
@@ -50,13 +96,18 @@ def of_band(band: Band, test: TestResult | None = None) -> Block:
     if band.pointwise_lower is not None:
         where += " A pointwise interval holds it only at one dose, chosen in advance."
     assumed = "" if terms.is_unsmoothed(band) else terms.assumption(band)
+    meaning = words.sentences(
+        f"The estimate is the {terms.target_phrase(band)}.",
+        terms.marginal_note(band.target, band.provenance.data),
+        f"With {level} confidence, the band holds it {where} {assumed}".strip(),
+    )
+    may_be_flat = test is not None and test.null == "flat" and not rejects(test, band.level)
     return Block(
         f"The curve, with a {level} simultaneous band",
         [
-            f"The estimate is the {terms.target_phrase(band)}. With {level} confidence, the band "
-            f"holds it {where} {assumed}".strip(),
+            meaning,
             *_flatness(band, test),
-            *statements(doses.at_whole_doses(band)),
+            *([] if may_be_flat else statements(doses.at_whole_doses(band))),
             excerpt(band),
             *_roughness(band),
             *gaps_in(band),
@@ -101,24 +152,21 @@ def shown_rows(band: Band) -> np.ndarray:
 
 
 def statements(band: Band) -> list[str]:
-    """A paragraph on where the curve surely moves, differs and peaks, and one on its jumps."""
-    if band.target == "slope":
-        parts = [_signs(band)]
-    else:
-        parts = [_course(band), _first_difference(band), _peak_and_trough(band)]
-    sure = words.sentences(*parts)
+    """A paragraph on where the curve moves and differs, and one on its jumps."""
+    is_slope = band.target == "slope"
+    sure = _signs(band) if is_slope else words.sentences(_course(band), _first_difference(band))
     if sure:
         sure += f" All this holds together, with {words.percent(band.level)} confidence."
     return [paragraph for paragraph in (sure, _found_jumps(band)) if paragraph]
 
 
 def turns(band: Band) -> list[int]:
-    """The longest run of rows, by dose, at which the curve is surely low and high in turn."""
+    """The longest run of rows, by dose, at which the band is low and high in turn."""
     if band.target == "slope":
         return []
     order = np.argsort(band.dose, kind="stable").tolist()
     found: list[int] = []
-    low = high = order[0]  # where the curve is surely lowest, and highest, in its latest move
+    low = high = order[0]  # the curve's ends in its latest move
     heading = 0  # 1 while it rises, and -1 while it falls
     for row in order:
         if heading <= 0 and band.lower[row] > band.upper[low]:
@@ -134,61 +182,9 @@ def turns(band: Band) -> list[int]:
     return found
 
 
-def _extremes(band: Band) -> str:
-    """The curve at its lowest and highest. The band is simultaneous, so it allows that choice."""
-    data = band.provenance.data
-    rows, among = _quotable(band)
-    ends = {rows[band.estimate[rows].argmin()], rows[band.estimate[rows].argmax()]}
-    rows = np.array(sorted(ends, key=lambda row: band.dose[row]))
-    labels = [words.quoted_dose(data, x) for x in band.dose[rows]]
-    named = labels if data.dose_levels else terms.dose_cells(band, rows)
-    unit = terms.usual_width(band)
-    values = [_value_at(band, row, unit) for row in rows]
-    if len(rows) == 1:
-        return (
-            f"Where {data.exposure} is {named[0]}, the estimate is {values[0]} for the "
-            f"{terms.target_phrase(band)}.{_caveat(band, rows)}"
-        )
-    first, second = band.estimate[rows].tolist()
-    move = "rises" if second > first else "falls"
-    measure, origin = terms.measure(band, data), terms.origin(band, data)
-    if band.target == "ratio":
-        subject = f"As a ratio to {origin}, it"
-    else:
-        move += f" by {words.aligned([abs(second - first)], unit)[0]}"
-        subject = f"Measured from {origin}, it" if origin else "It"
-    return (
-        f"As {data.exposure} goes from {named[0]} to {named[1]}, the estimated {measure} {move}. "
-        f"{subject} goes from {values[0]} to {values[1]}, its extremes {among}."
-        f"{_caveat(band, rows)}"
-    )
-
-
-def _value_at(band: Band, row: int, unit: float) -> str:
-    """The estimate in a row, with its limits unless it is the reference's."""
-    value, low, high = words.aligned([band.estimate[row], band.lower[row], band.upper[row]], unit)
-    if band.dose[row] == band.reference:
-        return value
-    return f"{value} ({words.percent(band.level)} band {low} to {high})"
-
-
 def _caveat(band: Band, rows: list[int] | np.ndarray) -> str:
     far = band.extrapolation is not None and band.extrapolation[rows].max() > doses.OUT_OF_REACH
     return " That rests on extrapolation." if far else ""
-
-
-def _quotable(band: Band) -> tuple[np.ndarray, str]:
-    """The band's rows at doses that are common in the data, and a phrase for them."""
-    if band.round_doses:
-        return np.arange(len(band.dose)), "among the doses in the table"
-    observed = doses.Doses.of(band)
-    low, high = observed.bulk((1 - _QUOTABLE) / 2)
-    usual = (low <= band.dose) & (band.dose <= high)
-    for start, stop in observed.gaps(*observed.edges[[0, -1]]):
-        usual &= (band.dose < start) | (stop < band.dose)
-    if terms.is_discrete(band) or terms.central_doses(band) or usual.sum() < 2:
-        return np.arange(len(band.dose)), "at the band's doses"
-    return np.flatnonzero(usual), f"over about the central {words.percent(_QUOTABLE)} of doses"
 
 
 def _flatness(band: Band, test: TestResult | None) -> list[str]:
@@ -199,7 +195,7 @@ def _flatness(band: Band, test: TestResult | None) -> list[str]:
     holds_flat = band.lower.max() <= flat <= band.upper.min()
     if holds_flat and band.target == "slope" and terms.jump_doses(band):
         return ["At these doses the band contains a slope of 0, but the curve may still jump."]
-    curve = "a flat curve (a ratio of 1)" if band.target == "ratio" else "a flat curve"
+    curve = "a flat curve (a ratio of 1)" if terms.is_ratio(band) else "a flat curve"
     if test is None or test.null != "flat":
         if holds_flat:
             return [
@@ -268,16 +264,20 @@ def _extrapolation(band: Band) -> list[str]:
 
 
 def _course(band: Band) -> str:
-    """A sentence on where the curve surely rises and falls, or nothing."""
+    """A sentence on where the curve rises and falls significantly, or nothing."""
     rows = turns(band)
     if not rows:
         return ""
     named = _dose_names(band)
     moves = [
-        f"{'rises' if band.lower[b] > band.upper[a] else 'falls'} between {named[a]} and {named[b]}"
+        f"{_move(band, a, b)} between {named[a]} and {named[b]}"
         for a, b in itertools.pairwise(rows)
     ]
-    return f"As {band.provenance.data.exposure} grows, the curve surely {', then '.join(moves)}."
+    return f"As {band.provenance.data.exposure} grows, the curve {', then '.join(moves)}."
+
+
+def _move(band: Band, start: int, stop: int) -> str:
+    return "rises" if band.lower[stop] > band.upper[start] else "falls"
 
 
 def _found_jumps(band: Band) -> str:
@@ -304,11 +304,11 @@ def _signs(band: Band) -> str:
     """Where a band for the slope lies wholly above 0, and wholly below."""
     sides = {"rises": band.lower > 0, "falls": band.upper < 0}
     told = [
-        f"{verb} where {band.provenance.data.exposure} is {stretches(band, marked, outward=False)}"
+        f"{verb} where {band.provenance.data.exposure} is {stretches(band, marked)}"
         for verb, marked in sides.items()
         if marked.any()
     ]
-    return f"The curve surely {', and '.join(told)}." if told else ""
+    return f"The curve {', and '.join(told)}." if told else ""
 
 
 def _first_difference(band: Band) -> str:
@@ -328,45 +328,18 @@ def _first_difference(band: Band) -> str:
         return ""
     which = "nearest" if len(below) else "lowest"
     return (
-        f"The {which} {plural('dose', len(nearest))} at which it surely differs from its value at "
-        f"{base_name} {'are' if len(nearest) > 1 else 'is'} "
+        f"The {which} {plural('dose', len(nearest))} at which it differs significantly from its "
+        f"value at {base_name} {'are' if len(nearest) > 1 else 'is'} "
         f"{' and '.join(named[x] for x in nearest)}."
     )
 
 
-def _peak_and_trough(band: Band) -> str:
-    """The doses at which some curve inside the band is highest, and lowest."""
-    if terms.is_discrete(band) or terms.central_doses(band):
-        usual, among = np.ones(len(band.dose), dtype=bool), "Among the band's doses"
-    else:
-        low, high = doses.Doses.of(band).bulk((1 - _CENTRAL) / 2)
-        usual = (low <= band.dose) & (band.dose <= high)
-        among = f"Within about the middle {words.percent(_CENTRAL)} of doses"
-    possible = {
-        "peak": band.upper >= band.lower[usual].max(initial=-np.inf),
-        "trough": band.lower <= band.upper[usual].min(initial=np.inf),
-    }
-    whole = stretches(band, usual, outward=True)
-    places = {name: stretches(band, rows & usual, outward=True) for name, rows in possible.items()}
-    told = [f"its {name} can only be at {x}" for name, x in places.items() if x != whole]
-    return f"{among}, {', and '.join(told)}." if told else ""
-
-
-def stretches(band: Band, marked: np.ndarray, *, outward: bool = False) -> str:
-    """The marked doses. On a grid, an `outward` stretch reaches the next dose on each side."""
+def stretches(band: Band, marked: np.ndarray) -> str:
+    """The marked doses, such as "1 to 3 and 7"."""
     order, named = np.argsort(band.dose, kind="stable"), _dose_names(band)
-    marked = marked[order]
-    if outward and not (terms.is_discrete(band) or band.provenance.data.dose_levels):
-        # A mass point is a dose in its own right, and not a step of the grid.
-        grid = marked & ~np.isin(band.dose[order], band.details.get("jumps", ()))
-        # No dose lies between whole numbers that are next to each other.
-        room = (np.diff(band.dose[order]) != 1) | (not band.histogram.whole)
-        marked = marked | np.append(False, grid[:-1] & room) | np.append(grid[1:] & room, False)
-    found = doses.runs(marked)
-    if outward and len(found) > _MOST_STRETCHES:
-        found = [[found[0][0], found[-1][1]]]
+    found = doses.runs(marked[order])
     ends = [dict.fromkeys([named[order[start]], named[order[stop - 1]]]) for start, stop in found]
-    return (" or " if outward else " and ").join(" to ".join(x) for x in ends)
+    return " and ".join(" to ".join(x) for x in ends)
 
 
 def _dose_names(band: Band) -> list[str]:
