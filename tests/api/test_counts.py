@@ -66,7 +66,7 @@ def test_the_share_lost_from_a_subset_is_of_the_subset():
     data = table(400)
     data = data.assign(adult=data.index < 200, y=data.y.mask(data.index < 50))
     analysis = quick_fit(data, subset="adult", missing="drop").analyze(**FEW)
-    assert next(outline.worries(analysis)).startswith("25% of the rows were left out")
+    assert outline.worries(analysis)[0].startswith("25% of the rows were left out")
 
 
 def test_a_subgroup_says_which_counts_are_not_its_own():
@@ -79,7 +79,7 @@ def test_a_subgroup_says_which_counts_are_not_its_own():
 def test_a_missing_outcome_is_not_worded_as_its_absence(people):
     data = people.assign(y=people.y.mask(people.index < 7)).rename(columns={"y": "diabetes"})
     text = flowing(quick_fit(data, missing="adjust").average_slope().summary())
-    assert "7 rows with diabetes missing" in text
+    assert "7 observations with diabetes missing" in text
 
 
 def test_the_product_limit_of_the_textbook():

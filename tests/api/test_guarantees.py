@@ -44,7 +44,7 @@ def test_the_minimal_recipe_has_none(tmp_path):
     [
         ({"weights": "k"}, {}, "the handling of weights"),
         ({"cluster": "g"}, {}, "the handling of clusters"),
-        ({"max_ratio": 5}, {}, "the changes to the density ratios"),
+        ({"max_ratio": 1.5}, {}, "the changes to the density ratios"),
         ({}, {"roughness": "auto"}, "the choice of the bound on roughness from the data"),
         ({}, {"null": "linear"}, "the test of this null hypothesis"),
         ({}, {"estimator": "tmle"}, ""),

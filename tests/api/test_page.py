@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from support.reports import reported
 from support.tables import flowing, quick_fit, table
 
 import causaldose as cd
@@ -58,14 +59,15 @@ def in_order(text, *phrases):
 
 def test_the_answer_comes_first_and_the_details_are_folded(whole, whole_page):
     story = "strong evidence", "one more unit", "The curve, with", "The curve by", "confounder"
-    assert in_order(flowing(whole.summary()), *story, "The statistic is")
+    assert in_order(flowing(whole.summary()), *story[:2], "simultaneous band", "by =g", story[-1])
     assert in_order(whole_page.replace("unmeasured confounder that", ""), *story, "<h2>Details")
     assert "The statistic is" not in re.sub("<details>.*?</details>", "", whole_page, flags=re.S)
 
 
 def test_the_pvalue_is_told_once(whole, whole_page):
-    for text in (whole.summary(), " ".join([whole_page, *pictures(whole_page)])):
-        assert text.count("p = 0.005") == 1
+    for text in (whole.summary(), whole_page.partition("<h2>Methods")[0]):
+        assert flowing(text).count("p = 0.005 for any effect") == 1
+    assert "p = 0.005" not in " ".join(pictures(whole_page))
 
 
 def test_a_phone_gets_narrow_plots(whole_page):
@@ -111,25 +113,14 @@ def test_the_table_holds_each_subgroup(whole, tmp_path):
 @pytest.mark.parametrize("target", ["centered", "curve"])
 def test_the_size_is_read_off_the_band(fit, target):
     band = fit.band(target=target, at=[-1, 0, 1.5], **FEW)
-    found = [
-        float(x) for x in re.findall(r"-?[\d.]+\d", findings.of_curve(band).replace("95%", ""))
-    ]
-    ends = np.array([band.estimate, band.lower, band.upper]).T[[0, 2]]
-    assert "from -1 to 1.5, the estimated mean y rises" in findings.of_curve(band)
-    np.testing.assert_allclose(found[-7:], [np.ptp(band.estimate), *ends.ravel()], atol=0.006)
-
-
-def test_the_size_sees_a_peak_and_not_the_tails(fit):
-    band = fit.band(**FEW)
-    said = findings.of_curve(attrs.evolve(band, estimate=-abs(band.dose - 0.3), round_doses=None))
-    start, stop = map(float, re.search(r"from (\S+) to (\S+),", said).groups())
-    assert start == pytest.approx(table().a.quantile(0.1), abs=0.15)
-    assert stop == pytest.approx(0.3, abs=0.05)
+    found = re.findall(r"-?\d+(?:\.\d+)?", findings.of_doses(band).replace("95%", ""))
+    rows = np.array([band.estimate, band.lower, band.upper, band.dose]).T
+    np.testing.assert_allclose(np.array(found, dtype=float), rows.ravel(), atol=0.006)
 
 
 def test_the_size_counts_a_mass_of_unexposed_rows():
     band = quick_fit(table().assign(a=lambda d: d.a.clip(0))).band(**FEW)
-    assert "As a goes from 0 to" in findings.of_curve(band)
+    assert re.search(r"\) at 0(\.0+)? and ", findings.of_doses(band))
 
 
 def test_subgroups_intervals_stand_side_by_side_within_the_plot():
@@ -141,7 +132,7 @@ def test_subgroups_intervals_stand_side_by_side_within_the_plot():
 
 
 def test_one_dose_has_a_value_and_no_change(fit):
-    assert "Where a is 1, the estimate is" in findings.of_curve(fit.band(at=[1], **FEW))
+    assert findings.of_doses(fit.band(at=[1], **FEW)).endswith(") at 1.")
 
 
 @pytest.mark.parametrize(
@@ -164,7 +155,7 @@ def test_a_warning_stands_by_what_it_concerns(null, leads):
     assert markup.count("Poor overlap") == 1
     assert in_order(markup, "Poor overlap", "<img") == leads
     assert ("concerns only that figure" in markup) != leads
-    assert "Read the warning at the end" in analysis.summary().split("\n\n")[0]
+    assert "Poor overlap" in analysis.summary().split("\n\n")[-1]
 
 
 def test_a_warning_is_placed_by_its_subject_and_not_its_text(tmp_path):
@@ -236,9 +227,10 @@ def test_a_rate_is_called_a_rate():
 
 def test_a_panel_is_not_said_to_be_weighted():
     fit = quick_fit(table().assign(unit=np.arange(200) // 4), fixed_effects=["unit"])
-    text = flowing(fit.analyze(**FEW).summary())
+    analysis = fit.analyze(**FEW)
+    text = flowing(analysis.summary()) + reported(analysis).partition("Details")[0]
     assert not re.search("effective sample|weighting|every dose is possible", text)
-    assert "that the fixed effects do not absorb" in text
+    assert "beyond what the fixed effects absorb" in text
     assert "Adjusted for 2 covariates and the fixed effects of unit." in text
     checks = flowing(fit.diagnostics().summary())
     assert "max ratio" not in checks
@@ -251,5 +243,7 @@ def test_missing_values_are_told_with_the_answer_and_below_the_plot():
     analysis = quick_fit(data, missing="adjust").analyze(**FEW)
     note = analysis.plot(Figure().add_subplot()).texts[-1].get_text()
     for text in (analysis.summary().split("\n\n")[0], note, analysis.to_frame().attrs["rows"]):
-        assert re.search(r"10 rows with y missing\. Pooled over \d+ imputations", flowing(text))
-    assert "of 190 observations" in flowing(analysis.summary())
+        assert re.search(
+            r"10 observations with y missing\. Pooled over \d+ imputations", flowing(text)
+        )
+    assert "of 190 observations" in reported(analysis)

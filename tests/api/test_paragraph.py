@@ -35,7 +35,7 @@ def test_it_has_the_rows_the_covariates_the_components_and_the_version():
     data.loc[:50, "w1"] = np.nan
     text = methods(data, {"level": 0.9}, missing="drop")
     for fact in (
-        "We analyzed 1,349 of 1,400 rows, and left out 51 (51 with missing 'w1').",
+        "We analyzed 1,349 of 1,400 observations, and left out 51 (51 with missing 'w1').",
         "We adjusted for w1 and w2.",
         "outcome was modeled by a generalized linear model",
         "a normal model, with a constant spread",
@@ -59,7 +59,7 @@ def test_it_has_the_rows_the_covariates_the_components_and_the_version():
         ({"cluster": ["g", "h"]}, "two-way clustering by g (40 clusters) and by h (20", "strat"),
         ({"weights": "k", "strata": "h"}, "stratification by h (20 strata)", "cluster"),
         ({"strata": "h", "subset": "keep"}, "domain in which keep is true, with var", "cluster"),
-        ({"frequency_weights": "k"}, "as many times as k says. All 300 rows", "weighted"),
+        ({"frequency_weights": "k"}, "as many times as k says. All 300 observations", "weighted"),
         (
             {"exposure_learner": "randomized"},
             "taken to be randomized",
@@ -88,7 +88,7 @@ def test_it_has_the_rows_the_covariates_the_components_and_the_version():
         ),
         (
             {"covariates": None, "fixed_effects": ["g"]},
-            "each row's expected dose",
+            "function of the expected dose",
             "covariates|modeled|models below|cross-fit|doubly robust",
         ),
         (
@@ -139,9 +139,12 @@ class Formula:
 @pytest.mark.parametrize(
     ("own", "said"),
     [
-        (("Roe's test (Roe 2001)", "Roe A (2001). A test."), "is flat with Roe's test (Roe 2001)."),
+        (
+            ("Roe's test (Roe 2001)", "Roe A (2001). A test."),
+            "is flat with Roe's test (Roe 2001): p = 0.5.",
+        ),
         ("It ranks the {dose}.", "It ranks the a. A 95%"),
-        ((), "with the test 'Formula(methods_text=())'."),
+        ((), "with the test 'Formula(methods_text=())':"),
     ],
 )
 def test_a_plugin_speaks_for_itself_even_once_it_is_gone(own, said, tmp_path):
@@ -159,8 +162,8 @@ def test_a_learner_in_a_stack_is_named_and_cited():
         methods_text = "My learner is a ridge (Doe 1999).", "Doe J (1999). Ridges."
         fit = REGISTRY.resolve("outcome-learner", "glm").value.fit
 
-    text = methods(outcome_learner=OutcomeStack(["glm", Mine()]))
-    assert "and the outcome learner 'Mine'. My learner is a ridge" in text
+    text = methods(outcome_learner=OutcomeStack([Mine()]))
+    assert "to the outcome learner 'Mine'. My learner is a ridge" in text
     assert_cites_what_it_lists(text)
 
 
@@ -190,7 +193,7 @@ def test_an_old_result_is_not_given_todays_methods(path):
 
 def test_it_says_what_a_design_left_out_and_what_a_panels_learners_saw():
     data = table(400).assign(w=1 + np.arange(400) % 3 / 2, g=np.arange(400) % 40)
-    independent = "Variances assumed independent rows, with no clusters or strata."
+    independent = "Variances assumed independent observations, with no clusters or strata."
     assert independent in methods(data, weights="w")
     panel = methods(data, weights="w", fixed_effects=["g"])
     assert independent not in panel

@@ -4,6 +4,7 @@ import re
 
 import pandas as pd
 import pytest
+from support.reports import reported
 from support.tables import flowing, quick_fit, table
 
 import causaldose as cd
@@ -68,25 +69,7 @@ def test_a_part_of_an_analysis_lists_what_it_would_alone(fits, tmp_path):
     assert listing(analysis.band) == listing(fit.band(**FEW))
     assert listing(analysis.effect_size) == listing(fit.effect_size(**FEW))
     assert listing(analysis.estimates[0]) == listing(fit.shift(add=1))
-    assert re.search("test method.*band method.*function class", listing(analysis))
-
-
-@pytest.mark.parametrize(
-    ("effect", "options", "has_pair"),
-    [
-        (0, {}, False),
-        (0, {"target": "curve"}, False),
-        (0, {"null": "linear"}, False),
-        (0, {"target": "contrast", "reference": 0, "at": [0, 1]}, True),  # the user's own pair
-        (1, {}, True),
-        (1, {"null": "linear"}, True),
-    ],
-)
-def test_the_headline_picks_doses_only_with_evidence_of_an_effect(effect, options, has_pair):
-    text = flowing(quick_fit(table(effect=effect)).analyze(**options, **FEW).summary())
-    headline = text.partition("rows analyzed")[0]
-    assert ("As a goes from" in headline) == has_pair
-    assert ("standard deviation" in headline) != has_pair
+    assert re.search("test method.*band method.*function class", reported(analysis))
 
 
 @pytest.mark.parametrize("typed", ["36.75", "2019.125", "123456.5", "0.1234567", "-1234.5678"])

@@ -123,6 +123,6 @@ DAYS = pd.Series(pd.to_datetime(["2020-01-01", "2020-07-01"] * (N // 2)))
 def test_subgroups_by_a_date_are_named_for_it(days):
     bands = fit(TABLE.assign(day=days), covariates=["w", "day"]).band(by="day", n_resamples=99)
     assert list(bands) == ["2020-01-01", "2020-07-01"]
-    assert "2020-07-01 (120 rows)" in bands.summary()
+    assert "2020-07-01 (120 observations)" in bands.summary()
     for key in (date(2020, 7, 1), DAYS[1], DAYS.to_numpy()[1], 18_444):
         np.testing.assert_array_equal(bands[key].estimate, bands["2020-07-01"].estimate)

@@ -134,7 +134,8 @@ def test_odd_names_stay_text_and_the_pages_command_reproduces():
     roles += ["--covariates", '"it\'s ""a, b"""', "--covariates", names[3]]
     outputs = ["--json", "o.json", "--csv", "o.csv", "--report", "o.html", "--plot", "o.png"]
     result = run("analyze", *roles, *QUICK_FLAGS, *outputs, "--at", "-1,1", "--", "-my data.csv")
-    assert names[3] in flowing(result.stdout)
+    assert names[1] in flowing(result.stdout)
+    assert html.escape(names[3]) in Path("o.html").read_text(encoding="utf-8")
     assert Path("o.png").read_bytes().startswith(b"\x89PNG")
     saved = cd.load_result("o.json")
     assert saved.summary() + "\n" == result.stdout
@@ -167,7 +168,7 @@ def test_an_empty_band_keeps_the_test():
     outputs = ["--json", "o.json", "--csv", "o.csv", "--report", "o.html", "--plot", "o.svg"]
     result = quick("--roughness", "0", "--band-method", "inversion", *outputs)
     assert result.exit_code == 0
-    assert "p = 0.0001" in result.stdout
+    assert "p < 0.001 for any effect" in result.stdout
     assert "Warning: There is no band" in result.stderr
     assert cd.load_result("o.json").band is None
     assert len(Path("o.csv").read_text().splitlines()) == 1
@@ -304,6 +305,6 @@ def test_a_text_dose_takes_the_order_that_is_given():
     found = cd.load_result("a.json")
     assert found.to_frame()["dose_label"].tolist() == order
     assert found.band.estimate == pytest.approx(quick_fit(data.assign(a=rank)).band().estimate)
-    assert "goes from 'none' to 'most'" in flowing(found.summary())
+    assert all(f") at {label!r}" in flowing(found.summary()) for label in order)
     data.to_csv("data.csv", index=False)
     assert "holds numbers" in quick("--exposure-order", "2,1").stderr

@@ -275,4 +275,4 @@ def test_a_clusters_name_may_hold_a_comma(tmp_path):
     done = CliRunner().invoke(
         app, ["analyze", str(tmp_path / "in.csv"), *flags.split(), "firm, id"]
     )
-    assert "Clustered by firm, id (24 clusters)" in done.output
+    assert "Clustered by firm, id." in " ".join(done.output.split())

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit, ndtri
 from support.prepared import prepare
+from support.reports import reported
 
 import causaldose as cd
 from causaldose.api.fit import state_of
@@ -594,7 +595,7 @@ def test_a_whole_design_is_reported_saved_and_reproduced(tmp_path):
     found = fit(table, outcome="events", missing="adjust", **design)
     analysis = found.analyze()
     for phrase in ("Stratified by region (6 strata)", "imputed 5 times", "rate of events"):
-        assert phrase in " ".join(analysis.summary().split())
+        assert phrase in reported(analysis)
     data = json.loads(json.dumps(analysis.to_dict()))["data"]
     assert data["imputed"] == [{"name": "w", "n_rows": table.w.isna().sum()}]
     assert data["n_missing_outcomes"] == table.events.isna().sum()

@@ -135,11 +135,11 @@ def test_the_page_is_self_contained_and_complete(page):
 
 
 def test_names_stay_text(analysis, page):
-    for markup in (page, analysis._repr_html_(), analysis.diagnostics._repr_html_()):
+    for markup in (page, analysis.test._repr_html_(), analysis.diagnostics._repr_html_()):
         assert "<script" not in markup
         assert "&lt;script&gt;" in markup
         assert "\x1b" not in markup
-    assert "[bold]\\x1b[31m" in analysis.summary()
+    assert "[bold]\\x1b[31m" in analysis.test.summary()
 
 
 def test_the_pages_code_reproduces_the_analysis(data, analysis, page):

@@ -24,7 +24,8 @@ def result(request, fit):
 
 
 def test_every_output_accounts_for_the_rows(result):
-    account = "195 of 200 rows analyzed; 5 left out (2 with 'a' above 10; 3 with missing 'w1')."
+    reasons = "2 with 'a' above 10; 3 with missing 'w1'"
+    account = f"195 of 200 observations analyzed; 5 left out ({reasons})."
     assert account in flowing(result.summary())
     assert result.to_frame().attrs["rows"] == account
     assert account.replace("'", "&#39;") in result._repr_html_()
@@ -78,7 +79,7 @@ def test_an_empty_band_does_not_lose_the_test():
         analysis = fit.analyze(roughness=0, band_method="inversion")
     assert analysis.band is None
     assert analysis.to_dict()["settings"]["roughness"] == 0
-    assert "p = 0.0001" in analysis.summary()
+    assert "p < 0.001 for any effect" in analysis.summary()
     assert "reject every curve" in flowing(analysis.summary())
     with pytest.raises(cd.EmptyBandError):
         analysis.to_frame()

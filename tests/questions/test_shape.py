@@ -28,9 +28,8 @@ def arms():
 def test_arms_are_told_by_their_doses(arms):
     lower, upper = np.array([[0, -1, 2, 1, -3], [0, 0.5, 3, 2.5, -2]])
     (told,) = shape.statements(attrs.evolve(arms, lower=lower, upper=upper))
-    assert "surely rises between 0 and 2, then falls between 2 and 4." in told
-    assert "The lowest dose at which it surely differs from its value at 0 is 2." in told
-    assert "its peak can only be at 2 to 3, and its trough can only be at 4." in told
+    assert "rises between 0 and 2, then falls between 2 and 4." in told
+    assert "The lowest dose at which it differs significantly from its value at 0 is 2." in told
     assert "assumes no smoothness" in " ".join(str(arms.summary()).split())
 
 
@@ -60,8 +59,7 @@ def test_the_turns_are_sure_and_none_is_missed(arms, limits):
 def test_the_headline_of_a_valley_tells_both_sides():
     dose = np.linspace(-1, 1, 3000)
     fit = trial(dose, 3 * dose**2)
-    assert "surely falls between" in (told := findings.of_curve(fit.band(**FEW)))
-    assert "then rises between" in told
+    assert "the curve falls, then rises." in findings.of_shape(fit.band(**FEW))
     (told,) = shape.statements(fit.band(target="slope", at=[-0.6, 0, 0.6, 0.7], **FEW))
     assert "rises where exposure is 0.6 to 0.7, and falls where exposure is -0.6." in told
 
@@ -70,18 +68,8 @@ def test_a_jump_is_told_saved_and_drawn_as_a_gap(tmp_path):
     dose = np.linspace(0, 10, 1000)
     trial(dose, 3.0 * (dose > 4)).analyze(**FEW).save(tmp_path / "band.json")
     band = cd.load_result(tmp_path / "band.json").band
-    assert "jumps up by about" in findings.of_curve(band)
+    assert "jumps up by about" in findings.of_shape(band)
     (line,) = (x for x in band.plot().lines if x.get_label() == "Estimate")
     (gap,) = np.flatnonzero(np.isnan(line.get_ydata()))
     assert line.get_xdata()[gap] == pytest.approx(4, abs=0.1)
     assert np.diff(line.get_ydata()[[gap - 1, gap + 1]]) == pytest.approx(3, abs=0.4)
-
-
-@pytest.mark.parametrize(("step", "peak"), [(1, "0 to 4"), (2, "0 to 10")])
-def test_the_peak_reaches_the_next_dose_only_if_one_can_lie_between(step, peak):
-    band = trial(step * (np.arange(1000) % 20), 0).band(target="curve", **FEW)
-    lower = np.where(np.arange(20) < 5, 0.0, -3.0)  # surely lower from the sixth dose on
-    band = attrs.evolve(band, dose=step * np.arange(20.0), lower=lower, upper=lower + 1)
-    (told,) = shape.statements(band)
-    assert f"differs from its value at 0 is {5 * step}." in told
-    assert f"its peak can only be at {peak}," in told

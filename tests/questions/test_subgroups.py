@@ -29,10 +29,10 @@ def test_each_band_is_that_of_the_subgroup_alone():
     for level, band in bands.items():
         alone = fit(data[data.g == level]).band(target="curve", **FAST)
         np.testing.assert_allclose([band.dose, band.upper], [alone.dose, alone.upper])
-        assert "200 of 400 rows analyzed" in band.summary()
+        assert "200 of 400 observations analyzed" in band.summary()
     assert bands.to_frame().groupby("subgroup").size().tolist() == [100, 100]
     names = [x.get_text() for x in bands.plot().get_legend().texts]
-    assert names == [f"{bands.by} = {level} (200 rows)" for level in (0, 1)]
+    assert names == [f"{bands.by} = {level} (200 observations)" for level in (0, 1)]
 
 
 @pytest.mark.parametrize("family", ["adaptive", "sobolev", "indicator", "monotone"])

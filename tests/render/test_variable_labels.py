@@ -4,6 +4,7 @@ import numpy as np
 import pyreadstat
 import pytest
 from support.prepared import prepare
+from support.reports import reported
 from support.tables import quick_fit, table
 
 import causaldose as cd
@@ -45,4 +46,4 @@ def test_labels_name_the_diagnostics_and_are_explained(tmp_path):
     plots = [partial(analysis.diagnostics.plot, kind=x) for x in ("overlap", "balance", "dose")]
     for plot in (*plots, analysis.average_slope.plot):
         assert "Hours a week" in canvas.render(plot, "svg").decode()
-    assert "a is labelled 'Hours a week'" in analysis.summary()
+    assert "a is labelled 'Hours a week'" in reported(analysis)

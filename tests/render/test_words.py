@@ -1,6 +1,7 @@
 import attrs
 import numpy as np
 import pytest
+from support.reports import reported
 from support.tables import flowing, quick_fit, table
 
 from causaldose.render import safe, words
@@ -15,7 +16,7 @@ def retold(analysis, pvalue, lower, upper, **band):
     limits = {"lower": np.resize(lower, 100), "upper": np.resize(upper, 100)}
     test = attrs.evolve(analysis.test, pvalue=pvalue)
     band = attrs.evolve(analysis.band, **limits, **band)
-    return flowing(attrs.evolve(analysis, test=test, band=band).summary())
+    return reported(attrs.evolve(analysis, test=test, band=band))
 
 
 def test_the_floor_is_worded_as_a_floor(analysis):
@@ -64,7 +65,7 @@ def test_what_components_report_is_attributed(analysis):
     assert "freedom" not in (analysis.summary() + analysis.band.summary())
     test = attrs.evolve(analysis.test, details={"kappa": 2.5})
     band = attrs.evolve(analysis.band, details={"steps": 7})
-    text = flowing(attrs.evolve(analysis, test=test, band=band).summary())
+    text = reported(attrs.evolve(analysis, test=test, band=band))
     assert "In the test, kappa: 2.5. In the band, steps: 7." in text
 
 

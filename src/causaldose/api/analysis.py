@@ -56,9 +56,9 @@ class Analysis(Result):
     ----------
     test : TestResult
         The test.
-    pvalues : dict
-        The p-values for any effect and for nonlinearity, under "flat" and "linear". It is empty if
-        another null was tested, or the test's method or the doses allow only one of them.
+    pvalues : dict or None
+        The p-values for any effect and for nonlinearity, under "flat" and "linear". It is None if
+        another null was tested, or the recipe, the test's method or the doses allow only one.
     band : Band or None
         The band, or None if the confidence set is empty.
     no_band : str or None
@@ -100,7 +100,7 @@ class Analysis(Result):
     """
 
     test: TestResult
-    pvalues: dict[str, float] = attrs.field(factory=dict)
+    pvalues: dict[str, float] | None = None
     band: Band | None
     no_band: str | None = attrs.field(repr=False)
     effect_size: EffectSize
@@ -136,7 +136,7 @@ class Analysis(Result):
             return self.subgroups.plot(ax)
         if self.band is None:
             return painter.absent(str(self.no_band), self.provenance.data, ax)
-        return self.band.plot(ax)
+        return painter.plot(self.band, ax, regression=self.regression)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as `save` and `causaldose analyze --json` write it."""

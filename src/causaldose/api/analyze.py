@@ -206,12 +206,13 @@ def run_analysis(state: FitState, request: AnalysisRequest, seed: int, fit: obje
 
 def _both_pvalues(
     state: FitState, question: TestQuestion, test: TestResult, seed: int
-) -> tuple[dict[str, float], Provenance]:
+) -> tuple[dict[str, float] | None, Provenance]:
     """The p-values for any effect and for nonlinearity, and the test's record with any warning."""
     pair = {"flat", "linear"}
     able = choices.declared(question.asked.method, "nulls", (*NULLS, "given"), ["flat"])
-    if test.null not in pair or not pair <= able or len(np.unique(state.record.given.dose)) < 3:
-        return {}, test.provenance
+    can_bend = len(np.unique(state.record.given.dose)) > 2
+    if not (state.recipe.pairs_tests and test.null in pair and pair <= able and can_bend):
+        return None, test.provenance
     (null,) = pair - {test.null}
     with state.recording() as record:
         with held_back(f"For the test of the {null} null:", test.provenance.warnings) as said:

@@ -9,7 +9,7 @@ from causaldose.api import outline
 from causaldose.core.hooks import Kind
 from causaldose.core.provenance import Description, Provenance, declares
 from causaldose.core.section import Place
-from causaldose.questions import dose_groups, estimate
+from causaldose.questions import dose_groups, estimate, regression
 from causaldose.questions.band import terms
 from causaldose.render import paragraph as pieces
 from causaldose.render import words
@@ -69,6 +69,10 @@ def parts(analysis: Analysis) -> tuple[str, list[str]]:
     else:
         _band(paragraph, analysis.band)
     _estimator_and_bootstrap(paragraph)
+    if analysis.regression is not None:
+        phrase = paragraph.mention(paragraph.components("band")[-1])
+        model = regression.model_sentence(analysis.regression)
+        paragraph.add(f"For comparison we fitted {phrase}.", model)
     _further_analyses(paragraph, analysis)
     _departures(paragraph, analysis)
     return pieces.closing(paragraph)
@@ -177,7 +181,7 @@ def _used_by(paragraph: Paragraph, step: str) -> str:
         estimators = [x for x in estimators if "only adds a correction" not in x.declares]
     phrases = [paragraph.mention(x) for x in estimators]
     n_draws = paragraph.provenance.settings.get("n_resamples", 0)
-    for part in paragraph.components("bootstrap", step):
+    for part in paragraph.components("bootstrap", step)[:1]:
         phrases.append(f"{n_draws:,} draws of {paragraph.mention(part)}")
     return " and ".join(phrases)
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, get_args
 
 import attrs
 
 from causaldose.core.section import Place
-from causaldose.questions import additive, effect_size, estimate, subgroups
-from causaldose.questions.band import findings, terms
+from causaldose.questions import additive, effect_size, estimate, regression, subgroups
+from causaldose.questions.band import findings, painter, terms
 from causaldose.questions.diagnostics import tables as checks
 from causaldose.questions.section import Addition, addition_of
 from causaldose.questions.sensitivity.result import worry
@@ -95,7 +96,7 @@ def tables(analysis: Analysis) -> list[Captioned]:
     added = [*additions(analysis, "findings"), *additions(analysis, "checks")]
     note = design.in_short(analysis.provenance.data)
     tested = f"Over all doses, {pvalues(analysis)}." if analysis.pvalues else ""
-    first, *others = _bands(analysis)
+    first, *others = _bands(analysis, for_tables=True)
     others += [*(x.block for x in added if x.in_tables), *_additive(analysis)]
     return tables_in([first], words.sentences(tested, note)) + tables_in(others, note)
 
@@ -136,11 +137,13 @@ def _sizes_of_curve(analysis: Analysis) -> list[str]:
     if quoted.target != "centered" or terms.is_discrete(quoted):
         size = findings.of_doses(quoted)
     elif analysis.average_slope is not None and test.null in ("no-effect", "parallel"):
-        return []
+        size = ""
     else:
         size = f"{effect_size.sentence(analysis.effect_size)} {_HOW_TO_COMPARE}"
     shape = findings.of_shape(band) if _shows_an_effect(analysis, band) else ""
-    return [text for text in (size, shape) if text]
+    beside = "" if analysis.regression is None else regression.agreement(analysis.regression, band)
+    marginal = terms.marginal_note(quoted.target, quoted.provenance.data)
+    return [text for text in (size, marginal, shape, beside) if text]
 
 
 def _shows_an_effect(analysis: Analysis, band: Band) -> bool:
@@ -157,8 +160,11 @@ def _brief_bands(analysis: Analysis) -> list[Block]:
     band, groups = analysis.band, analysis.subgroups
     if band is None:
         whole = _no_band(analysis)
-    else:
+    elif analysis.regression is None:
         whole = findings.in_brief(band, analysis.test, findings.excerpt(band))
+    else:
+        table = regression.table(analysis.regression, band)
+        whole = findings.in_brief(band, analysis.test, table)
     return [whole] if groups is None else [whole, subgroups.in_brief(groups)]
 
 
@@ -166,21 +172,26 @@ def _no_band(analysis: Analysis) -> Block:
     return Block("There is no band", [f"{analysis.no_band} The test is not affected."])
 
 
-def _bands(analysis: Analysis) -> list[Block]:
+def _bands(analysis: Analysis, *, for_tables: bool = False) -> list[Block]:
     """The curve and any subgroups' curves, with the one that was tested first."""
     test, band, about = analysis.test, analysis.band, analysis.provenance.warnings_about
     if band is None:
         whole = _no_band(analysis)
     else:
-        whole = attrs.evolve(findings.of_band(band, test), draw=band.plot)
+        draw = partial(painter.plot, band, regression=analysis.regression)
+        whole = attrs.evolve(findings.of_band(band, test), draw=draw)
     if test.null == "no-effect":
         whole = attrs.evolve(whole, warnings=about("curve"))
+    blocks = [whole]
+    if analysis.regression is not None:
+        beside = regression.block(analysis.regression, band)
+        blocks = [beside] if for_tables else [whole, beside]  # its table repeats the curve's
     if analysis.subgroups is None:
-        return [whole]
+        return blocks
     each = subgroups.block(analysis.subgroups)
     if test.null == "parallel":
-        return [each, whole]
-    return [whole, attrs.evolve(each, warnings=about("subgroups"))]
+        return [each, *blocks]
+    return [*blocks, attrs.evolve(each, warnings=about("subgroups"))]
 
 
 def _additive(analysis: Analysis) -> list[Block]:

@@ -57,6 +57,7 @@ class Recipe:
     n_resamples: int = 9_999
     roughness: Roughness | None = "auto"  # None: the user must state it
     tmle: str = "tmle"  # what a bare estimator="tmle" stands for
+    pairs_tests: bool = True  # whether an analysis tests both the flat null and the linear one
     inversion: str = "causaldose:inversion"  # the band that a function class asks for
 
 
@@ -72,6 +73,7 @@ RECIPES = {
         band=_STATED_INVERSION,
         inversion=_STATED_INVERSION,
         roughness=None,
+        pairs_tests=False,  # no theorem covers the linear null
         tmle="causaldose:tmle(path='paper')",
     ),
     "paper": Recipe(

@@ -289,6 +289,7 @@ def _clusters_and_strata(data: DataRecord, text: Wording) -> None:
             allowed.append(f"two-way clustering {both} ({n_second}; Cameron et al. 2011)")
             text.references.append(_TWO_WAY)
     if data.strata is not None:
+        text.short.append(f"Stratified by {data.strata}.")
         text.summary.append(f"Stratified by {data.strata} ({data.n_strata:,} strata).")
         allowed.append(f"stratification by {data.strata} ({data.n_strata:,} strata)")
     if allowed:

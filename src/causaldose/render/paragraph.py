@@ -149,7 +149,8 @@ def models(paragraph: Paragraph, learners: Sequence[Scored], *, has_dose_model: 
 
 def estimands(paragraph: Paragraph, *others: Description) -> None:
     """What each estimand says of its method."""
-    paragraph.add_each("estimand", "That used {}.", *others)
+    frame = "That used {}." if paragraph.provenance.data.has_curve else "The estimate came from {}."
+    paragraph.add_each("estimand", frame, *others)
     if any("is a linear map" in x.declares for x in paragraph.components("estimand")):
         _linear_maps(paragraph)
 
@@ -186,7 +187,8 @@ def _linear_maps(paragraph: Paragraph) -> None:
 def _guarantees(paragraph: Paragraph) -> None:
     """What is proved of the components that were mentioned, and what is only simulated."""
     data, departures = paragraph.provenance.data, paragraph.departures
-    if not any(x.guarantees or x.departures for x in paragraph.provenance.descriptions):
+    has_claims = any(x.guarantees or x.departures for x in paragraph.provenance.descriptions)
+    if data.has_curve and not has_claims:
         return  # as in the results of earlier releases
     designs = {
         "weights": data.weights or data.prevalence or data.person_time,

@@ -3,7 +3,8 @@
 import attrs
 import numpy as np
 import pytest
-from support.tables import flowing, quick_fit, table
+from support.reports import reported
+from support.tables import quick_fit, table
 
 import causaldose as cd
 from causaldose.plugin import CannotAdjust, resolve
@@ -50,7 +51,7 @@ def test_a_skipped_step_is_named_and_the_rest_run(tmp_path):
     fit = quick_fit(adjustments=[Step(decline), "truncate(1.5)"])
     assert fit.nuisances.ratio.max() == 1.5
     fit.analyze(function_class="sobolev", at=[0], n_resamples=99).save(tmp_path / "saved.json")
-    text = flowing(cd.load_result(tmp_path / "saved.json").summary())
+    text = reported(cd.load_result(tmp_path / "saved.json"))
     assert "Step" in text
     assert "the moon is full" in text
 

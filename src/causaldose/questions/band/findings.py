@@ -36,13 +36,14 @@ _ROUGHNESS_RULES = {
 
 def of_doses(band: Band) -> str:
     """The estimate at the doses that were asked for, or else at usual ones."""
+    is_grid = not terms.is_discrete(band)
     band = doses.at_round_doses(doses.at_whole_doses(band))
     data, unit = band.provenance.data, terms.usual_width(band)
     rows = [x for x in np.argsort(band.dose).tolist() if band.dose[x] != band.reference]
     how = ""
     if not rows:
         return ""
-    if len(rows) > _MOST_QUOTED or not terms.is_discrete(band):
+    if is_grid or len(rows) > _MOST_QUOTED:
         shares = doses.Doses.of(band).share_below(band.dose)
         usual = {int(np.abs(shares - share).argmin()) for share in _QUOTED_SHARES}
         rows = [x for x in rows if x in usual] or rows[-1:]
@@ -54,7 +55,7 @@ def of_doses(band: Band) -> str:
         kind = "" if values else f"{words.percent(band.level)} simultaneous interval "
         dose = words.quoted_dose(data, band.dose[row]) if data.dose_levels else dose
         values.append(f"{value} ({kind}{low} to {high}) at {dose}")
-    subject = f"By {data.exposure}, the {terms.target_phrase(band)} is"
+    subject = f"The {terms.target_phrase(band)}, by {data.exposure}, is"
     if band.reference is not None:
         subject = (
             f"Compared with {data.exposure} at {words.quoted_dose(data, band.reference)}, the "
