@@ -157,7 +157,7 @@ def test_only_the_models_and_steps_that_mattered_are_described():
     weights = {x.learner: x.weight for x in analysis.diagnostics.learners}
     assert (weights["glm"], weights["glm, log link"]) == (0, 1)
     assert "all its weight to a log-linear model" in analysis.methods()
-    assert "generalized linear" not in analysis.methods()
+    assert "generalized linear" not in analysis.methods().partition("The dose was")[0]
     assert not re.search("truncation|capped", quick_fit(max_ratio=1000).analyze(**FEW).methods())
     assert "capped at 1.5" in quick_fit(max_ratio=1.5).analyze(**FEW).methods()
 

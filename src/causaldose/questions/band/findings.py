@@ -48,8 +48,8 @@ def of_doses(band: Band) -> str:
         usual = {int(np.abs(shares - share).argmin()) for share in _QUOTED_SHARES}
         rows = [x for x in rows if x in usual] or rows[-1:]
         how = "" if terms.has_chosen_doses(band) else "For other doses, set at= (--at)."
-    named, values = terms.dose_cells(band, np.array(rows)), []
-    for row, dose in zip(rows, named, strict=True):
+    values: list[str] = []
+    for row, dose in zip(rows, terms.dose_cells(band, np.array(rows)), strict=True):
         numbers = [band.estimate[row], band.lower[row], band.upper[row]]
         value, low, high = words.aligned(numbers, unit)
         kind = "" if values else f"{words.percent(band.level)} simultaneous interval "
