@@ -32,9 +32,11 @@ def block(regression: Band, band: Band | None) -> Block:
 def model_sentence(regression: Band) -> str:
     """Which model was fitted."""
     knots, data = regression.details["knots"], regression.provenance.data
-    form = f"knots at {words.listed([words.dose(data, x, 4) for x in knots])}"
+    places = words.aligned(knots, knots[-1] - knots[0])
+    if data.dose_levels:
+        places = [words.quoted_dose(data, x) for x in knots]
     model = _MODELS[regression.details["model"]]
-    return f"The regression is a {model} model, whose spline has {form}."
+    return f"The regression is a {model} model, whose spline has knots at {words.listed(places)}."
 
 
 def agreement(regression: Band, band: Band) -> str:
@@ -62,16 +64,19 @@ def table(regression: Band, band: Band | None) -> TextTable:
     rows = findings.shown_rows(band)
     rows = rows[np.isin(band.dose[rows], regression.dose)]
     data = band.provenance.data
-    header, columns = [data.exposure], [terms.dose_cells(band, rows)]
-    for name, each in (("estimate", band), ("regression", regression)):
-        own = [np.flatnonzero(each.dose == x)[0] for x in band.dose[rows]]
-        header.append(name)
-        columns.append(words.aligned(each.estimate[own].tolist(), unit))
-        limits = {f"{level} band": (each.lower, each.upper)}
-        if each.pointwise_lower is not None and each.pointwise_upper is not None:
-            limits["pointwise"] = each.pointwise_lower, each.pointwise_upper
-        for heading, lines in limits.items():
-            ends = zip(*(words.aligned(x[own].tolist(), unit) for x in lines), strict=True)
-            header.append(heading)
-            columns.append([f"{low} to {high}" for low, high in ends])
-    return TextTable(header, list(zip(*columns, strict=True)), labels=1 if data.dose_levels else 0)
+    own = np.array([np.flatnonzero(regression.dose == x)[0] for x in band.dose[rows]])
+
+    def cells(at: np.ndarray, *lines: np.ndarray) -> list[str]:
+        numbers = (words.aligned(line[at].tolist(), unit) for line in lines)
+        return [" to ".join(ends) for ends in zip(*numbers, strict=True)]
+
+    columns = {
+        "estimate": cells(rows, band.estimate),
+        f"{level} band": cells(rows, band.lower, band.upper),
+    }
+    if band.pointwise_lower is not None and band.pointwise_upper is not None:
+        columns["pointwise"] = cells(rows, band.pointwise_lower, band.pointwise_upper)
+    columns["regression"] = cells(own, regression.estimate)
+    columns[f"its {level} band"] = cells(own, regression.lower, regression.upper)
+    body = list(zip(terms.dose_cells(band, rows), *columns.values(), strict=True))
+    return TextTable([data.exposure, *columns], body, labels=1 if data.dose_levels else 0)

@@ -215,11 +215,17 @@ class TestAwkwardData:
         table = drawn().assign(a=lambda d: (d.a - d.a.quantile(zeros)).clip(0))
         assert len(band_of(table).details["knots"]) == n_knots
 
-    def test_a_ratio_of_means_below_0_is_refused_and_the_advice_works(self):
+    def test_a_ratio_needs_a_log_link_where_a_line_falls_below_0(self):
         table = drawn().assign(y=lambda d: np.exp(d.y))
         with pytest.raises(cd.DataError, match="out of bounds"):
-            band_of(table, "regression(knots=2)", "ratio", 0)
-        assert band_of(table, "regression(model='poisson')", "ratio", 0).lower.min() > 0
+            band_of(table, "regression(knots=2, model='linear')", "ratio", 0)
+        assert band_of(table, "regression(knots=2)", "ratio", 0).details["model"] == "poisson"
+
+    def test_one_competing_event_is_too_few_for_a_model(self):
+        table = drawn().assign(time=lambda d: np.exp(-d.y), event=lambda d: d.index % 2)
+        table.loc[table.time.idxmin(), "event"] = 2
+        with pytest.raises(cd.DataError, match="separation"):
+            band_of(table, outcome=cd.TimeToEvent(horizon=1, cause=1))
 
 
 @pytest.mark.parametrize("options", ["knots=1", "knots=[1, 1]", "knots=2.5", "model='logistic'"])

@@ -59,8 +59,9 @@ class RegressionBand:
         There are fewer if those coincide, or if there are fewer doses. Two give a straight line.
     model
         "linear", "logistic" or "poisson". By default, an outcome with two values is logistic; a
-        rate, or whole numbers that start at 0, Poisson; and any other linear. A time to event has
-        a Cox model for the event and another for any that compete, up to the horizon.
+        rate, or whole numbers that start at 0, Poisson; and any other linear, unless a ratio is
+        asked for and a linear mean falls to 0. A time to event has a Cox model for the event and
+        another for any that compete, up to the horizon.
 
     Notes
     -----
@@ -73,7 +74,7 @@ class RegressionBand:
 
     Examples
     --------
-    >>> import causaldose as cd
+    >>> import numpy as np, causaldose as cd
     >>> w, a, noise = np.random.default_rng(0).normal(size=(3, 400))
     >>> fit = cd.fit(outcome=a**2 + w + noise, exposure=a, covariates=w, rng=0)
     >>> details = fit.band(method="regression(knots=[-1, 0, 1])").details
@@ -105,6 +106,13 @@ class RegressionBand:
         given = sample if inquiry.given is None else inquiry.given
         model, knots, design = self._model(given), self._knots(sample.dose), sample.dependence
         curve, coefficients = _pooled(model, knots, given, sample.weights)
+        if (
+            target.name == "ratio"
+            and (self.model, model) == ("auto", "linear")
+            and curve.eta.min() <= 0
+        ):
+            model = "poisson"  # the log link keeps every mean positive
+            curve, coefficients = _pooled(model, knots, given, sample.weights)
         covariance = design.covariance(curve.influence)
 
         def with_errors(doses: Floats) -> tuple[Floats, Floats, Floats]:

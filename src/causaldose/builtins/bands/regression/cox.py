@@ -15,6 +15,7 @@ from causaldose.plugin import Floats, OptionError, Sample, chunks, mean
 # Each row's curve is integrated over this many periods with equally many events. Within one the
 # order of the events is ignored, which moves an estimate by under a tenth of its standard error.
 _PERIODS = 16
+_FARTHEST = 100  # a log hazard ratio; only a fit with no maximum gets there, and must not overflow
 
 
 def proportional_hazards(terms: Terms, given: Sample, weights: Floats) -> Standardized:
@@ -141,8 +142,8 @@ def _cox(terms: Terms, risk_sets: _RiskSets, happened: Floats, weights: Floats) 
     observed = (shares * happened) @ columns
 
     def at(beta: Floats) -> _Fit:
-        relative = np.exp(columns @ beta)[:, None]
-        at_risk = risk_sets.at_risk(shares[:, None] * relative)
+        relative = np.exp((columns @ beta).clip(-_FARTHEST, _FARTHEST))[:, None]
+        at_risk = risk_sets.at_risk(shares[:, None] * relative).clip(np.exp(-_FARTHEST))
         average = risk_sets.at_risk(shares[:, None] * relative * columns) / at_risk
         hazard = events / at_risk[:, 0]
         return _Fit(beta, np.empty(0), happened[:, None], relative, at_risk, average, hazard)
@@ -157,7 +158,7 @@ def _cox(terms: Terms, risk_sets: _RiskSets, happened: Floats, weights: Floats) 
         expected = shares * (fit.relative * risk_sets.accrued(fit.hazard[:, None]))[:, 0]
         return np.asarray(columns.T * expected @ columns - fit.average.T * events @ fit.average)
 
-    start, stop = np.zeros(columns.shape[1]), {"gtol": TOLERANCE}
+    start, stop = np.zeros(columns.shape[1]), {"gtol": TOLERANCE, "maxiter": 100}
     fit = at(
         minimize(loss, start, jac=True, hess=information, method="trust-exact", options=stop).x
     )
