@@ -340,7 +340,7 @@ def value_label(band: Band) -> str:
     if band.reference is None or not terms.is_ratio(band):
         return terms.target_phrase(band, named)
     name, base = terms.comparison_name(band.target, named), words.dose(named, band.reference)
-    return f"{name}, {named.outcome} (reference {base}; log axis)"
+    return f"{name} (reference {base}; log axis)"
 
 
 def _drawable(band: Band, limit: Floats) -> Floats:

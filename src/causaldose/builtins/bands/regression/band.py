@@ -35,6 +35,7 @@ _OUTER_KNOT = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}  # Harrell's quantiles; with m
 _STEPS = 4
 _CHECKED_DOSES = 100  # at which the critical value is found
 _MOST_LEVELS = 500  # of fixed effects, each of which is a column
+_LEAST_FREEDOM = 10  # or one wild residual, which has raised the variance already, leaves no power
 _NUDGE = 1e-6  # of the range of doses, for a slope
 
 
@@ -305,7 +306,8 @@ def _freedom(influence: Floats, sample: Sample) -> float:
     units, design = sample.units, sample.dependence
     squares = np.array([np.bincount(units, sample.weights * x) ** 2 for x in influence.T])
     parts = (squares.T / squares.sum(axis=1)).sum(axis=1) / np.bincount(units)
-    return min(2 * design.effective_freedom(parts[units]), design.effective_freedom(sample.weights))
+    found = max(2 * design.effective_freedom(parts[units]), _LEAST_FREEDOM)
+    return min(found, design.effective_freedom(sample.weights))
 
 
 def _wald(coefficients: _Estimates, first: int, sample: Sample, freedom: float) -> float | None:
