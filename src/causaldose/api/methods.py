@@ -53,9 +53,8 @@ def parts(analysis: Analysis) -> tuple[str, list[str]]:
     paragraph = Paragraph(analysis.provenance, references=[_HUDSON])
     pieces.opening(
         paragraph,
-        "how the {mean} would change if {dose} (the dose) were set to each value for all "
-        f"{words.unit(analysis.provenance.data)}s: the causal dose-response curve (Hudson et al. "
-        "2024)",
+        "how the {mean} would change if {dose} (the dose) were set to each value throughout the "
+        "population: the causal dose-response curve (Hudson et al. 2024)",
         dose_groups.events(analysis.dose_groups),
     )
     _models(paragraph, analysis)

@@ -37,8 +37,11 @@ _SMALL_EFFECTIVE = 0.5  # of the rows
 def answer(analysis: Analysis) -> list[str]:
     """The verdict, its p-values, and the effect's size."""
     test, slope = analysis.test, analysis.average_slope
-    sizes = [estimate.slope_sentence(slope)] if slope else []
-    sizes += _sizes_of_curve(analysis)
+    sizes = _sizes_of_curve(analysis)
+    if slope is not None:  # after any contrast that was asked for
+        quoted = analysis.contrast or analysis.band
+        has_contrast = quoted is not None and quoted.reference is not None
+        sizes.insert(len(sizes) if has_contrast else 0, estimate.slope_sentence(slope))
     if sizes and test.null == "parallel":
         sizes[0] = f"For all subgroups together: {sizes[0][0].lower()}{sizes[0][1:]}"
     for found in analysis.estimates:
@@ -96,6 +99,8 @@ def tables(analysis: Analysis) -> list[Captioned]:
     added = [*additions(analysis, "findings"), *additions(analysis, "checks")]
     note = design.in_short(analysis.provenance.data)
     tested = f"Over all doses, {pvalues(analysis)}." if analysis.pvalues else ""
+    if (beside := analysis.regression) is not None:
+        tested = words.sentences(terms.marginal_note(beside.target, beside.provenance.data), tested)
     first, *others = _bands(analysis, for_tables=True)
     others += [*(x.block for x in added if x.in_tables), *_additive(analysis)]
     return tables_in([first], words.sentences(tested, note)) + tables_in(others, note)

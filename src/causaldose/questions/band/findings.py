@@ -212,7 +212,9 @@ def _flatness(band: Band, test: TestResult | None) -> list[str]:
     else:
         finding = f"contains {curve} although the test rejects"
         why = "a test can add up evidence that is too weak at any one dose"
-        if declares(band.provenance, "band", "inverts a test"):
+        if terms.has_chosen_doses(band):
+            why = "the test also looks at other doses"
+        elif declares(band.provenance, "band", "inverts a test"):
             why = "the band is the envelope of the curves that pass a test, and holds others too"
     return [
         f"The band {finding} flatness at {words.probability(1 - band.level)}: {why}. Go by the "
