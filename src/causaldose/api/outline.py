@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import attrs
 
 from causaldose.core.section import Place
 from causaldose.questions import additive, effect_size, estimate, regression, subgroups
 from causaldose.questions.band import findings, painter, terms
+from causaldose.questions.band.doses import at_round_doses
+from causaldose.questions.band.result import POINTWISE, Band
 from causaldose.questions.diagnostics import tables as checks
 from causaldose.questions.section import Addition, addition_of
 from causaldose.questions.sensitivity.result import worry
@@ -21,7 +23,6 @@ from causaldose.render.markup import Captioned, tables_in
 
 if TYPE_CHECKING:
     from causaldose.api.analysis import Analysis
-    from causaldose.questions.band.result import Band
 
 
 _ONLY_THE_CURVE = (
@@ -168,7 +169,12 @@ def _brief_bands(analysis: Analysis) -> list[Block]:
     elif analysis.regression is None:
         whole = findings.in_brief(band, analysis.test, findings.excerpt(band))
     else:
-        table = regression.table(analysis.regression, band)
+        # Both bands' pointwise limits would make the table too wide for a terminal.
+        left_out: dict[str, Any] = dict.fromkeys([*POINTWISE, "round_doses"])
+        beside, own = (
+            attrs.evolve(at_round_doses(x), **left_out) for x in (analysis.regression, band)
+        )
+        table = regression.table(beside, own)
         whole = findings.in_brief(band, analysis.test, table)
     return [whole] if groups is None else [whole, subgroups.in_brief(groups)]
 

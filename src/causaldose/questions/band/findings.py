@@ -84,7 +84,7 @@ def in_brief(band: Band, test: TestResult, table: TextTable) -> Block:
     return Block(title, [table if terms.has_chosen_doses(band) else thinned(table), *doubts])
 
 
-def thinned(table: TextTable, most: int = 5) -> TextTable:
+def thinned(table: TextTable, most: int = 6) -> TextTable:
     """Evenly spaced rows of a table."""
     return attrs.evolve(table, rows=table.rows[:: math.ceil(len(table.rows) / most)])
 
