@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from causaldose.core.section import Contents, Table
+from causaldose.core.section import Contents, SectionContext, Table
 from causaldose.errors import OptionError
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.questions.choices import columns_of
 from causaldose.questions.dose_groups import Groups, count_cell, group_members, group_starts
-from causaldose.questions.section import AnalysisContext, SectionResult
+from causaldose.questions.section import SectionResult
 from causaldose.questions.state import FitState
 from causaldose.render import design, export, words
 
@@ -31,9 +31,11 @@ class CovariatesSection:
 
     groups: Groups = None
 
-    def section(self, fit: object, context: AnalysisContext) -> Contents:
+    def section(self, fit: Any, context: SectionContext) -> Contents:
         """Describe the covariates in each group."""
-        return _contents(context.state, self.groups)
+        from causaldose.render.noted_frame import source_of
+
+        return Contents(**export.fields_of(source_of(fit.covariates_by_dose(groups=self.groups))))
 
 
 class _Numbers(SectionResult):
@@ -88,7 +90,8 @@ def _contents(fit: FitState, groups: Groups) -> Contents:
             lines.append([label, *(cells.get(k, "") for k in members), f"{smd:.2f}"])
             row: dict[str, Any] = {"weighting": when, "covariate": name, "level": level}
             numbers += [row | {"statistic": k, **x, "smd": smd} for k, x in statistics.items()]
-        columns = dict(zip(["", *members, "SMD"], zip(*lines, strict=True), strict=True))
+        header = [f"{when} weighting", *members, "SMD"]
+        columns = dict(zip(header, zip(*lines, strict=True), strict=True))
         tables.append(Table(columns, f"Covariates by {{dose}}, {when} weighting for confounding"))
     return Contents(
         title="Covariates by group of doses",

@@ -94,7 +94,9 @@ class DoseGroups(Part):
         said = "The estimate for a group of doses is the curve's mean over the doses in it."
         if self.trend_pvalue is not None:
             said += f" We tested for trend by {_TREND}."
-        return Addition(_block(self), "findings", (said,), in_tables=True)
+        block = _block(self)
+        brief = [part for part in (*block.parts[1:], _trend(self)) if part]
+        return Addition(block, "findings", (said,), in_tables=True, brief=brief)
 
 
 @attrs.frozen

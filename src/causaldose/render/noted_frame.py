@@ -81,5 +81,10 @@ class PaperFrame(NotedFrame):
         return None
 
 
+def source_of(frame: PaperFrame) -> Result:
+    """The result that the frame stands for."""
+    return frame._source[0]  # noqa: SLF001 (a public name would be permanent)
+
+
 def _escaped(cell: object) -> object:
     return for_latex(cell) if isinstance(cell, str) else cell
