@@ -95,7 +95,7 @@ def test_own_columns_follow_their_rows():
     by_hand = data.dropna().query("keep")
     by_hand = by_hand.loc[by_hand.index.repeat(by_hand.times)].sample(frac=1, random_state=0)
     assert found.estimate == pytest.approx(instrumented(by_hand).estimate, rel=1e-9)
-    assert "missing 'z'" in found.summary()
+    assert found.provenance.data.exclusions[-1].missing == "z"
     with pytest.raises(cd.DataError, match="'z' is missing"):
         instrumented(data)
 

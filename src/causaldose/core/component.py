@@ -28,7 +28,7 @@ Trait = Literal[
     "reports shape",  # a band: its `details` are those that `Band` describes
     "weights residuals",  # an estimator: it multiplies the residuals by the density ratio
     "only adds a correction",  # an estimator: it leaves a regression's own curve as it is
-    "adds log links",  # an ensemble: any member beyond those that it holds is one with a log link
+    "adds log links",  # an ensemble: it changes nothing, and is accepted for plugins that have it
     "only caps the ratio",  # an adjustment: it does nothing if no density ratio reaches its cap
     "is a ladder",  # a function class: a band uses only one of its members
     "examines the slope",  # a section: the analysis then gives the average slope too
