@@ -22,6 +22,7 @@ PLUGINS = {
     "causaldose-cate": [],
     "causaldose-comparators": ["--method", "drdr", "--band-method", "local-linear"],
     "causaldose-example": ["--function-class", "bumps", "--estimator", "hajek"],
+    "causaldose-mixtures": [],
     "causaldose-shapes": ["--function-class", "convex", "--estimator", "tmle"],
     "causaldose-xgboost": ["--outcome-learner", "xgboost", "--exposure-learner", "xgboost"],
 }
