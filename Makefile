@@ -11,7 +11,8 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/nhefs_csv.py demo/nhefs.csv
 	$(BIN)/causaldose analyze demo/nhefs.csv --outcome wt82_71 --exposure smkintensity82_71 \
 		--covariates sex,race,education,exercise,active,age,wt71,smokeintensity,smokeyrs \
-		--categorical education,exercise,active --shift add=-5 --seed 0 \
+		--categorical education,exercise,active \
+		--target contrast --reference 0 --regression --shift at_most=0 --seed 0 \
 		--plot demo/band.png --report demo/report.html --json demo/result.json
 
 test: $(VENV)/.dev
@@ -52,7 +53,7 @@ bench: $(VENV)/.dev
 studies: $(VENV)/.demo
 	$(BIN)/pip install --quiet --no-deps -e plugins/causaldose-comparators
 	for study in $(STUDIES); do $(BIN)/causaldose study studies/$$study.toml || exit; done
-	for script in worlds monotone published shapes shifts additive ablation effects outside paper_bands publish; do $(BIN)/python studies/$$script.py || exit; done
+	for script in worlds monotone dose_groups published shapes shifts additive ablation effects outside paper_bands publish; do $(BIN)/python studies/$$script.py || exit; done
 
 clean:
 	rm -rf $(VENV) $(LOWEST) demo site dist
