@@ -32,6 +32,7 @@ nav:
       - method.md
       - plugins.md
       - interfaces.md
+      - own-columns.md
       - studies.md
       - comparison.md
   - Evidence:

@@ -177,13 +177,18 @@ def against_doubleml(n: int, pairing: str) -> Figures:
 
     # The forest is small, so that 100,000 rows take seconds. A larger one only hides our own time.
     forest = RandomForestRegressor(20, max_depth=6, max_features=0.3, max_samples=0.3)
-    learner = {"forest": forest, "lightgbm": LGBMRegressor(n_jobs=1, verbosity=-1)}.get(
-        pairing, LinearRegression()
-    )
+    quiet, linear = {"n_jobs": 1, "verbosity": -1}, LinearRegression()
+    small = LGBMRegressor(n_estimators=50, num_leaves=8, max_bin=63, **quiet)
+    own, learner = {
+        "small trees": ("lightgbm(n_estimators=50, num_leaves=8)", small),
+        "glm": ("glm", linear),
+        "lightgbm": (LGBMRegressor(**quiet), LGBMRegressor(**quiet)),
+        "forest": (forest, forest),
+        "linear": (linear, linear),
+    }[pairing]
     data = wide_data(n)
 
     def ours(**options: Any) -> Any:
-        own = "glm" if pairing == "glm" else learner
         options |= {"outcome_learner": own, "folds": 5, "n_jobs": 1, "rng": 0}
         return cd.estimate(None, "slope", **data, **options)
 

@@ -158,15 +158,16 @@ def doubleml(run: Run) -> Rows:
         return
     yield ["Learner", "Rows", "DoubleML", "Plain", "Ratio", "Corrected", "Ratio"]
     pairings = {
-        "lightgbm": "LightGBM",
+        "small trees": "Our lightgbm, and their LGBMRegressor, with 50 trees of 8 leaves",
+        "glm": "Our glm, and their LinearRegression",
+        "lightgbm": "LGBMRegressor",
         "forest": "Random forest",
         "linear": "LinearRegression",
-        "glm": "Our glm, and their LinearRegression",
     }
     with Worker() as worker:
         for pairing, name in pairings.items():
             worker("against_doubleml", WARM, pairing)
-            for n, rounds in ((500, 9), (10_000, 5), (100_000, 3)):
+            for n, rounds in ((500, 9), (2_000, 5), (10_000, 5), (100_000, 3)):
                 work = partial(worker, "against_doubleml", run.rows(n), pairing)
                 (found,) = in_turn(run.rounds(rounds), [work])
                 cells = [name, f"{run.rows(n):,}", seconds(found["peer"])]

@@ -127,6 +127,19 @@ def monotone() -> pd.DataFrame:
     return titled(rows, titles).rename_axis("worlds")
 
 
+def doses() -> pd.DataFrame:
+    """How often the limits of a target dose hold, and the best dose's interval."""
+    rows = read("doses").set_index("group").rename_axis("worlds")
+    titles = {
+        "lower_holds": "lower limit holds",
+        "upper_holds": "upper limit holds",
+        "distance": "distance",
+        "best_holds": "best dose covered",
+        "best_width": "its width",
+    }
+    return titled(rows[:"J or umbrella"], titles)
+
+
 def dose_groups() -> pd.DataFrame:
     """The coverage of the dose groups' intervals, and the size of their test of trend."""
     rows = read("dose-groups").set_index("design")[["means", "differences", "ratios", "size"]]
@@ -273,6 +286,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "worlds-shapes": lambda: worlds("shape"),
     "worlds-variants": worlds_variants,
     "monotone": monotone,
+    "doses": doses,
     "dose-groups": dose_groups,
     "published": published,
     "shapes": shapes,
