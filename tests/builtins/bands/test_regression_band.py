@@ -64,11 +64,12 @@ def test_a_survey_agrees_with_r(model, outcome):
     band, sample, known = fit.band(**AT_KNOTS), fit._state.record.given, FROM_R[model]
     assert band.details["model"] == model
     assert band.estimate == pytest.approx(known["curve"], rel=1e-6)
-    # R's errors are not corrected for leverage.
-    assert errors(at_knots(model, sample)[1], sample) == pytest.approx(known["error"], rel=0.02)
+    # R's errors are not corrected for the clusters' leverage, which is about 5 terms in 40.
+    excess = errors(at_knots(model, sample)[1], sample) / known["error"] - 1
+    assert ((excess > 0) & (excess < 0.06)).all()
     value, influence = _pooled(model, KNOTS, sample, sample.weights)[1]
     wald = value @ np.linalg.solve(sample.dependence.covariance(influence), value)
-    assert wald == pytest.approx(known["wald"], rel=0.05)
+    assert 0.85 < wald / known["wald"] < 1
 
 
 @pytest.mark.parametrize("case", ["risk", "late"])
@@ -113,6 +114,15 @@ def test_few_doses_each_get_their_own_mean_and_its_error():
     assert band.pointwise_upper - band.estimate == pytest.approx(1.96 * groups.sem(), rel=3e-3)
 
 
+def test_a_line_has_the_errors_of_leaving_out_each_cluster():
+    table = drawn().assign(c=lambda d: d.index % 100)
+    sample = cd.fit(table, outcome="y", exposure="a", cluster="c", **QUICK)._state.record.given
+    influence = _pooled("linear", np.array([0.0, 1.0]), sample, sample.weights)[1].influence
+    slopes = [np.polyfit(*table[table.c != c][["a", "y"]].T.values, 1)[0] for c in range(100)]
+    jackknife = np.sqrt(100**2 / 99) * np.std(slopes)
+    assert table.y.abs().mean() * errors(influence, sample) == pytest.approx([jackknife], rel=5e-3)
+
+
 def test_each_target_is_its_function_of_the_curve():
     table = drawn().assign(y=lambda d: d.y > 0)
     fit = cd.fit(table, outcome="y", exposure="a", covariates=["w"], **QUICK)
@@ -146,7 +156,7 @@ def test_fixed_effects_and_clusters_agree_with_r():
     design = {"exposure": "dose", "fixed_effects": ["firm", "year"], "cluster": "firm"}
     band = band_of(SURVEY, "regression(knots=2)", "slope", at=0, **design)
     assert band.estimate == pytest.approx([known["estimate"][1]])
-    assert 2 < (band.pointwise_upper - band.estimate) / np.sqrt(known["covariance"][1][1]) < 2.3
+    assert 2 < (band.pointwise_upper - band.estimate) / np.sqrt(known["covariance"][1][1]) < 2.4
     with pytest.raises(cd.OptionError, match="fixed effects"):
         band_of(SURVEY, outcome="high", **design)
 

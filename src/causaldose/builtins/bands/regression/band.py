@@ -246,8 +246,6 @@ def _pooled(model: str, knots: Floats, given: Sample, weights: Floats) -> tuple[
     low, high = 0.0, float(np.abs(seen).mean())  # the fit's tolerance is for outcomes of about 1
     if model in ("logistic", "cox"):
         low, high = given.bounds if model == "cox" else (seen.min(), seen.max())
-    # With clusters, a level's intercept takes nothing from its cluster's total of residuals.
-    leverage = not {"fixed effects", "clusters"} <= given.designs
     copies, values, influences = given.dependence.copies, [], []
     for rows in copies:
         one, own = given.take(rows), weights[rows] / weights[rows].mean()
@@ -256,7 +254,7 @@ def _pooled(model: str, knots: Floats, given: Sample, weights: Floats) -> tuple[
             found = proportional_hazards(terms, one, own)
         else:
             outcome = (one.outcome - low) / (high - low)
-            found = generalized_linear(model, terms, outcome, own, one.seen, leverage=leverage)
+            found = generalized_linear(model, terms, outcome, one)
         eta, of_eta = linked(model, found, terms.on_grid)
         values.append(np.append(eta, found.coefficients))
         influences.append(center(np.hstack([of_eta, found.coefficient_influence]), own))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causaldose.plugin import DataError, Floats, center, mean, whitening
+from causaldose.plugin import DataError, Floats, Sample, center, mean, whitening
 
 TOLERANCE = 1e-10  # of the mean score at which a fit stops
 _COLLINEAR = 1e-12  # a direction with less than this share of the largest variance is rounding
@@ -101,24 +101,22 @@ def linked(model: str, found: Standardized, on_grid: Floats) -> tuple[Floats, Fl
     return eta + found.coefficients @ beyond, influence + found.coefficient_influence @ beyond
 
 
-def generalized_linear(
-    model: str, terms: Terms, outcome: Floats, weights: Floats, seen: np.ndarray, *, leverage: bool
-) -> Standardized:
-    """Fit to the rows that were `seen`, and average the predictions over all.
+def generalized_linear(model: str, terms: Terms, outcome: Floats, sample: Sample) -> Standardized:
+    """Fit to the rows that were seen, and average the predictions over all.
 
-    With `leverage`, residuals are enlarged by as much as the fit has shrunk them (HC2).
+    Each residual is, to first order, that from a fit without the row's cluster. The plain ones are
+    too small where a few clusters hold the extreme doses.
     """
-    n, k = terms.spline.shape
+    (n, k), weights, seen = terms.spline.shape, sample.weights, sample.seen
     design, used = np.column_stack([terms.columns, np.ones(n)]), weights * seen
     terms.check_rank(used)
     beta = _coefficients(model, terms.columns, outcome, used)
     fitted, slope = inverse_link(model, design @ beta)
     residual, information = seen * (outcome - fitted), design.T * (used * slope) @ design / n
     solved = design @ terms.inverted(information, (weights * residual) @ design / n)
+    pulls = [np.bincount(sample.units, weights * residual * x) / n for x in solved.T]
+    residual += seen * slope * np.vecdot(design, np.transpose(pulls)[sample.units])
     influence = solved * residual[:, None]
-    if leverage:
-        hat = used * slope * np.vecdot(solved, design) / n
-        influence /= np.sqrt(np.maximum(1 - hat, 1 / n))[:, None]
     rest = design[:, k:]
     means, slopes = inverse_link(model, (rest @ beta[k:])[:, None] + terms.on_grid @ beta[:k])
     gradient = np.vstack([terms.on_grid.T * mean(slopes, weights), rest.T * weights @ slopes / n])
