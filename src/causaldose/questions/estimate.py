@@ -591,8 +591,9 @@ def _table(found: Estimate) -> TextTable:
 def slope_sentence(slope: AverageSlope) -> str:
     """The slope and its interval."""
     data = slope.provenance.data
+    unit = "unit of the score of" if data.dose_levels else "unit of"
     return (
-        f"On average, one more unit of {data.exposure} changes the {words.mean_outcome(data)} by "
+        f"On average, one more {unit} {data.exposure} changes the {words.mean_outcome(data)} by "
         f"{intervals.with_interval(slope)}."
     )
 
