@@ -53,7 +53,8 @@ bench: $(VENV)/.dev
 studies: $(VENV)/.demo
 	$(BIN)/pip install --quiet --no-deps -e plugins/causaldose-comparators
 	for study in $(STUDIES); do $(BIN)/causaldose study studies/$$study.toml || exit; done
-	for script in worlds monotone dose_groups doses regression_coverage published shapes shifts additive ablation effects outside paper_bands publish; do $(BIN)/python studies/$$script.py || exit; done
+	for script in worlds monotone dose_groups doses published shapes shifts additive ablation effects outside paper_bands publish; do $(BIN)/python studies/$$script.py || exit; done
+	$(BIN)/python studies/regression_coverage.py 400 300000
 
 clean:
 	rm -rf $(VENV) $(LOWEST) demo site dist
