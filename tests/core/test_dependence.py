@@ -254,7 +254,7 @@ def test_two_way_clusters_cannot_be_calibrated():
 def test_a_design_is_reported_saved_reproduced_and_has_flags(design, flags, phrase, tmp_path):
     found = fit(**DESIGNS[design])
     analysis = found.analyze()
-    assert phrase in " ".join(analysis.summary().split())
+    assert phrase in " ".join(analysis.band.summary().split())
     found.save(tmp_path / "saved.fit")
     assert_array_equal(cd.load_fit(tmp_path / "saved.fit").band().upper, found.band().upper)
     scope = {"data": TABLE}

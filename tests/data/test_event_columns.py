@@ -124,7 +124,8 @@ def test_a_dose_that_protects_or_follows_the_calendar_is_not():
 @pytest.mark.parametrize("kind", [list, tuple, pd.Index, np.array])
 def test_a_role_of_one_column_refuses_two_names(role, kind):
     roles = {"outcome": "event", "exposure": "dose", role: kind(["time", "young"])}
-    with pytest.raises(cd.DataError, match=f"The {role} must be one column"):
+    said = "causaldose-mixtures" if role == "exposure" else f"The {role} must be one column"
+    with pytest.raises(cd.DataError, match=said):
         cd.fit(cohort(), **roles)
 
 

@@ -34,7 +34,7 @@ def test_rows_beyond_the_axis_are_counted_once_with_imputations():
     figure, ax = analysis.figure(), analysis.band.plot(Figure().add_subplot())
     assert rows_beyond(figure) == pytest.approx((dose > figure.axes[0].get_xlim()[1]).sum(), abs=2)
     note = " ".join(" ".join(x.get_text() for x in ax.texts).split())
-    assert f"{(dose > ax.get_xlim()[1]).sum()} rows at higher doses" in note
+    assert f"{(dose > ax.get_xlim()[1]).sum()} observations at higher doses" in note
 
 
 @pytest.mark.parametrize("step", [1, 10, 100, 0.5])

@@ -182,7 +182,7 @@ def test_the_sections_are_saved_and_follow_per(table, tmp_path):
     assert near["lower"] == fit.target_dose(change=0.1, reference=4).lower
     assert never["estimate"] is never["upper"] is None
     assert best["upper"] == fit.best_dose("lowest").upper
-    assert "rises by 100 from" in " ".join(loaded.summary(per=1000).split())
+    assert "differs by 100 from" in " ".join(loaded.summary(per=1000).split())
     assert "Crump" in loaded.methods()
 
 

@@ -113,7 +113,7 @@ def test_violins_of_a_binary_outcome_and_a_skewed_dose():
     ax = diagnostics.plot(new_axes(), kind="dose")
     events = data.a[data.y == "yes"]
     assert ax.get_yscale() == "log"
-    assert ax.get_xticklabels()[1].get_text() == f"yes\n{len(events)} rows"
+    assert ax.get_xticklabels()[1].get_text() == f"yes\nn = {len(events)}"
     assert diagnostics.dose_by_outcome[1].dose.max == events.max()
     assert "no covariates" in diagnostics.plot(new_axes(), kind="balance").texts[0].get_text()
 

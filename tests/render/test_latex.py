@@ -66,18 +66,19 @@ def test_every_kind_of_result_compiles(compiled):
         estimands=["shift(add=1)", "shift(add=[0.5, 1])"],
         average_slope=True,
         by_dose=True,
+        regression=True,
         sensitivity=True,
         sections=["calibration(20)", Span()],
         **FEW,
     )
     parts = "test", "band", "effect_size", "diagnostics", "average_slope", "subgroups"
     results = [analysis, *(getattr(analysis, x) for x in parts), *analysis.estimates]
-    results += analysis.sections.values()
+    results += [*analysis.sections.values(), fit.target_dose(change=50), fit.best_dose("lowest")]
     shown = {x.__name__ for x in kinds_of(Result) if x.__module__.startswith("causaldose")}
-    assert {type(x).__name__ for x in results} == shown - {"Part"}
+    assert {type(x).__name__ for x in results} == shown - {"Part", "_Numbers"}
     groups = analysis.by_dose()
     tables = [x.to_latex() for x in (*results, groups, fit.compare(["indicator"], **FEW))]
-    tables.append(groups.to_latex(index=False))
+    tables += [groups.to_latex(index=False), fit.covariates_by_dose().to_latex()]  # `_Numbers`
     text = compiled("\\clearpage\n".join(tables))
     assert all(x in text for x in ("β-carotene", "weight ≤ 5% & #1", "U+8840 U+538B", "to <"))
     for result in results:

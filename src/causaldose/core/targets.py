@@ -39,5 +39,7 @@ def link_slope(name: str, mean: Floats) -> Floats:
 
 def compared(name: str, mean: Floats, base: Floats) -> Floats:
     """The target's value for a mean against the mean `base`: their difference, or a ratio."""
+    if name == "ratio":
+        return np.asarray(mean / base)
     difference = link(name, mean) - link(name, base)
-    return np.asarray(np.exp(difference)) if name in RATIOS else difference
+    return np.asarray(np.exp(difference)) if name in OF_RISKS else difference

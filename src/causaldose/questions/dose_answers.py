@@ -123,7 +123,7 @@ class DoseEstimate(Result):
         return {"change": None if self.change is None else per * self.change}
 
     def _said(self) -> list[str]:
-        data, values = self.provenance.data, {"change": abs(self.change or 0)}
+        data, values = self.provenance.data, {"change": self.change}
         return [words.filled(text, data, values) for text in (self.description, *self.notes)]
 
 
@@ -213,8 +213,7 @@ class TargetDose:
                 )
         lower, upper = sorted([places[near], places[far]])
 
-        moves = "rises" if sign > 0 else "falls"
-        how = f"{moves} by {{change}} from" if self.change else f"{moves} to {effect:g} times"
+        how = "differs by {change} from" if self.change else f"is {effect:g} times"
         event = f"the {{mean}} {how} its value at {words.quoted_dose(data, start, 4)}"
         found = DoseEstimate(
             estimate=float(estimate),
@@ -407,7 +406,7 @@ def _contents(context: SectionContext, ask: Callable[[], DoseEstimate]) -> Conte
         | {
             "level": found.level,
             "may_be_at_end": found.may_be_at_end,
-            "change": found.change and abs(found.change),
+            "change": found.change,
         },
         blocks=[*found.notes, table, Picture(found.plot)],
         in_outcome_units={"change"},

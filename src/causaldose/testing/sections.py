@@ -130,6 +130,8 @@ def lists_what_is_in_outcome_units(section: Component[Any]) -> None:
     only_if(usual.in_outcome_units, "It lists nothing, so `per` leaves it as it is.")
     larger = _numbers(_contents(section, attrs.evolve(sample, outcome=_FACTOR * sample.outcome)))
     for name, before in _numbers(usual).items():
+        if np.array_equal(getattr(section.value, name, None), before.squeeze()):
+            continue  # it repeats an option, which stays as it was given
         after = larger.get(name, np.empty(0)) / _FACTOR
         size = np.abs(before).max(initial=0)
         scales = after.shape == before.shape and np.allclose(after, before, 0, _SLACK * size)
