@@ -19,7 +19,10 @@ def lines(dose, covariates):
     return np.column_stack([np.ones(len(dose)), dose, covariates])
 
 
-def raise_first_covariate(regressions, basis=(lines, np.full(4, 1e-6)), after=lambda x: x):
+LINES = lines, np.full(4, 1e-6)
+
+
+def raise_first_covariate(regressions, basis=LINES, after=lambda x: x):
     sample = regressions.sample
     moved = sample.covariates.copy()
     moved[:, 0] = np.minimum(moved[:, 0] + 0.5, moved[:, 0].max())

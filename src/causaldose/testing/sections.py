@@ -130,7 +130,7 @@ def lists_what_is_in_outcome_units(section: Component[Any]) -> None:
     only_if(usual.in_outcome_units, "It lists nothing, so `per` leaves it as it is.")
     larger = _numbers(_contents(section, attrs.evolve(sample, outcome=_FACTOR * sample.outcome)))
     for name, before in _numbers(usual).items():
-        if np.array_equal(getattr(section.value, name, None), before.squeeze()):
+        if np.array_equal(getattr(section.value, name, ()), before.squeeze()):
             continue  # it repeats an option, which stays as it was given
         after = larger.get(name, np.empty(0)) / _FACTOR
         size = np.abs(before).max(initial=0)
