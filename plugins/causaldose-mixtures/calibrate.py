@@ -25,7 +25,7 @@ import causaldose as cd
 from causaldose.plugin import Floats, Sample
 
 ROWS, SAMPLES = 1000, 10
-FIRST_WORLD = 1000  # the ridges were chosen on worlds below this
+FIRST_WORLD = 3000  # the ridges were chosen on worlds below this
 SHIFTS = ({"multiply": 0.8}, {"add": 0.2}, {"quantile": 0.1})
 
 World = tuple[JointShift, Floats, Callable[[np.random.Generator], Sample]]
@@ -36,6 +36,24 @@ def simulated(count: int, world: int, **options: str) -> World:
     scenario = Mixture(count, world=world, **options)
     shift = JointShift(scenario.exposures, **SHIFTS[world % len(SHIFTS)])
     return shift, scenario.true_value(SimpleNamespace(value=shift)), partial(scenario.draw, ROWS)
+
+
+def slightly_bent(count: int, world: int) -> World:
+    """A linear outcome with a fifth of the scenario's bends, which are then hard to see."""
+    bent, straight = Mixture(count, world=world), Mixture(count, world=world, effects="linear")
+
+    def outcome_mean(dose: Floats, covariates: Floats) -> Floats:
+        means = bent.outcome_mean(dose, covariates), straight.outcome_mean(dose, covariates)
+        return 0.2 * means[0] + 0.8 * means[1]
+
+    def draw(rng: np.random.Generator) -> Sample:
+        drawn = bent.draw(ROWS, rng)
+        outcome = outcome_mean(drawn.dose, drawn.covariates) + rng.standard_normal(ROWS)
+        return attrs.evolve(drawn, outcome=outcome)
+
+    shift = JointShift(bent.exposures, **SHIFTS[world % len(SHIFTS)])
+    population = bent.draw(100_000, np.random.default_rng(world))
+    return shift, true_value(shift, population, outcome_mean), draw
 
 
 def linear_in_logarithms(count: int, world: int) -> World:
@@ -162,6 +180,8 @@ def cases(nhanes: str | None) -> Iterator[tuple[str, int, Callable[[int], World]
         yield f"5, with {design}", 30, partial(simulated, 5, design=design)
     for outcome in ("binary", "censored"):
         yield f"5, {outcome} outcome", 30, partial(simulated, 5, outcome=outcome)
+    for count, worlds in ((2, 45), (5, 45), (20, 18)):
+        yield f"{count}, slight bends", worlds, partial(slightly_bent, count)
     for count, worlds in ((2, 45), (5, 45), (20, 18)):
         yield f"{count}, no interaction", worlds, partial(simulated, count, effects="additive")
     for count, worlds in ((2, 9), (5, 9), (20, 6)):

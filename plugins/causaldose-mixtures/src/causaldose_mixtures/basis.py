@@ -7,7 +7,7 @@ exposure gets the same ones.
 import attrs
 import numpy as np
 
-from causaldose.plugin import Floats, Ints, mean, spread
+from causaldose.plugin import Floats, Ints, Sample, center, chunks, mean, spread
 
 # Each function's ridge, in rows. Its inverse is the prior variance of the function's coefficient in
 # the regression's error, as a share of the noise.
@@ -16,6 +16,10 @@ _FREE = 1e-3  # the exposures' lines: two that hardly differ get least squares' 
 # to miss. At a third of them they were wider, and covered no better.
 _COVARIATE, _SCORE, _BEND = 3.0, 30.0, 100.0
 _PRODUCT = 1.0  # times the number of products, so that together they count alike for any number
+# Where the outcome is seen to be straight, the ridges of the bends and products grow, by the least
+# multiple that the data leave this chance. A larger chance or limit gave a few percent more
+# precision, and covered worse where the bends were too slight to see.
+_MULTIPLES, _CHANCE, _MOST_MULTIPLE = np.logspace(0, 3, 61), 0.02, 30.0
 _MOST_COVARIATES = 10  # that get bends and products: those that go most with the exposures
 _BOUND = 3.0  # standard deviations, so that no row has unbounded leverage in a bend or product
 _NEAREST_POLE = 0.02  # how near a logarithm's pole may come to the data, as a share of the way
@@ -95,7 +99,7 @@ class Basis:
 
         of_lines, products = np.full(table.shape[1], _COVARIATE), len(self._pairs[0])
         of_lines[exposures] = _FREE
-        self.ridges = np.concatenate(
+        self._ridges = np.concatenate(
             [
                 [_FREE],
                 of_lines,
@@ -112,6 +116,33 @@ class Basis:
         products = scores[:, self._pairs[0]] * scores[:, self._pairs[1]]
         bends = self._bends(self._raw_bends(scores))
         return np.hstack([np.ones((len(lines), 1)), lines, scores[:, self._bent], bends, products])
+
+    def ridges(self, sample: Sample) -> Floats:
+        """Each function's ridge. Bends that the outcome rules out need less balancing.
+
+        The multiple is a low quantile of its posterior in the ridge regression of the outcome,
+        given the lines, with a prior that is flat in its logarithm.
+        """
+        if np.isfinite(sample.bounds).all():  # a mean between two bounds, as a risk is, must bend
+            return self._ridges
+        n, first = len(sample), 1 + len(self._lines.size)
+        outcome, gram = center(sample.outcome, sample.weights), 0.0
+        for rows in chunks(n, len(self._ridges)):
+            values = self(sample.dose[rows], sample.covariates[rows]) / np.sqrt(self._ridges)
+            values = np.column_stack([values, outcome[rows]])
+            gram += (values.T * sample.weights[rows]) @ values
+        lines, rest = np.split(gram, [first])
+        left = rest[:, first:] - rest[:, :first] @ np.linalg.solve(
+            lines[:, :first] + np.eye(first), lines[:, first:]
+        )
+        sizes, vectors = np.linalg.eigh(left[:-1, :-1])
+        shares = np.maximum(sizes, 0) / _MULTIPLES[:, None]
+        explained = (vectors.T @ left[:-1, -1]) ** 2 / (1 + shares) / _MULTIPLES[:, None]
+        noise = np.maximum(left[-1, -1] - explained.sum(axis=1), 1e-300)
+        deviance = max(n - first, 0) * np.log(noise) + np.log1p(shares).sum(axis=1)
+        below = np.cumsum(np.exp((deviance.min() - deviance) / 2))
+        multiple = min(np.interp(_CHANCE, below / below[-1], _MULTIPLES), _MOST_MULTIPLE)
+        return np.concatenate([self._ridges[:first], multiple * self._ridges[first:]])
 
     def _raw_bends(self, scores: Floats) -> Floats:
         bent = scores[:, self._bent]

@@ -130,7 +130,7 @@ class JointShift:
             return np.column_stack([changes, changes[:, 0] - changes[:, 1:].sum(axis=1)])
 
         linear_map = moves.changes if self.curve else with_interaction
-        whole = regressions.debiased(linear_map, basis=(basis, basis.ridges))
+        whole = regressions.debiased(linear_map, basis=(basis, basis.ridges(sample)))
         found = _first(whole, len(words["names"]))
         details["poor_overlap"] = review_weights(found, moves, words["names"], sample)
         amounts = {}
@@ -220,7 +220,7 @@ def _last_against_zero(found: Quantities, sample: Sample) -> dict[str, float]:
 
 
 def _interaction_note(pvalue: float, poor_overlap: bool) -> str:
-    shown = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+    shown = "p < 0.001" if pvalue < 1e-3 else f"p = {pvalue:.2g}"
     note = (
         "The joint effect less the sum of the exposures' own is {interaction}, with a standard "
         f"error of {{its_error}}. That they do not interact has {shown}."
