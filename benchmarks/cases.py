@@ -164,6 +164,22 @@ def against_comparators(n: int) -> Figures:
     }
 
 
+def for_a_paper(n: int, is_binary: bool) -> Figures:
+    """The fit, and then the regression, both tables and both doses, in processor seconds."""
+    data = binary_data(n) if is_binary else wide_data(n)
+    fitting, fit = timed(lambda: cd.fit(**data, n_jobs=1, rng=0), time.process_time)
+    compared = {"target": "odds-ratio" if is_binary else "contrast", "reference": "median"}
+
+    def answers() -> None:
+        fit.band(method="regression", **compared)
+        fit.by_dose(**compared)
+        fit.covariates_by_dose()
+        fit.target_dose(change=0.1, reference="median")
+        fit.best_dose("lowest")
+
+    return {"fit": fitting, "answers": timed(answers, time.process_time)[0]}
+
+
 def against_doubleml(n: int, pairing: str) -> Figures:
     """The average slope from the arrays, beside `DoubleMLPLR`, in seconds of processor time.
 

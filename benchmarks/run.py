@@ -151,6 +151,18 @@ def comparators(run: Run) -> Rows:
             yield [f"{n:,}", *(seconds(found[name]) for name in names)]
 
 
+def answers(run: Run) -> Rows:
+    """The regression, the tables by dose group and the doses as answers, at 10,000 rows."""
+    yield ["Outcome", "The fit", "All the answers", "Ratio"]
+    with Worker() as worker:
+        for name, is_binary in (("Continuous", False), ("Binary", True)):
+            worker("for_a_paper", WARM, is_binary)
+            work = partial(worker, "for_a_paper", run.rows(10_000), is_binary)
+            (found,) = in_turn(run.rounds(5), [work])
+            ours, fit = found["answers"], found["fit"]
+            yield [name, seconds(fit), seconds(ours), ratio(ours, fit)]
+
+
 def doubleml(run: Run) -> Rows:
     """The slope by `estimate` beside `DoubleMLPLR`: 10 covariates, 5 folds, processor time."""
     if importlib.util.find_spec("doubleml") is None:
@@ -236,7 +248,7 @@ CASES: dict[str, Callable[[Run], Rows]] = {
     case.__name__: case
     for group in (
         (small, large, million, first, csv, designs, censored),
-        (comparators, doubleml, shortcuts, components, paper, hal),
+        (answers, comparators, doubleml, shortcuts, components, paper, hal),
     )
     for case in group
 }

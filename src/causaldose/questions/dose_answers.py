@@ -271,7 +271,7 @@ class BestDose:
 
     methods_text = (
         "The interval for the best dose holds the doses that a simultaneous band of contrasts did "
-        "not show to be worse than another."
+        "not show to be worse than another. A continuous dose was searched over its central 95%."
     )
 
     def section(self, fit: Any, context: SectionContext) -> Contents:

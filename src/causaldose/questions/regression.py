@@ -14,8 +14,8 @@ def block(regression: Band, band: Band | None) -> Block:
     """What the table holds, whether the curves agree, and the model's own tests."""
     level = words.percent(regression.level)
     opening = words.sentences(
-        f"The estimates are the {terms.target_phrase(regression)}. Each {level} band holds at "
-        "every dose at once, but the regression's only if its model is right.",
+        f"Each {level} band holds at every dose at once, but the regression's only if its model is "
+        "right.",
         model_sentence(regression),
     )
     names = {"effect_pvalue": "any effect", "nonlinearity_pvalue": "nonlinearity"}
@@ -26,7 +26,8 @@ def block(regression: Band, band: Band | None) -> Block:
         f"Its own Wald tests give {words.listed(tests)}." if tests else "",
     )
     parts: list[str | TextTable] = [opening, table(regression, band), verdict]
-    return Block("The curve beside a conventional regression", [x for x in parts if x])
+    title = f"The {terms.target_phrase(regression)}, beside a conventional regression"
+    return Block(title, [x for x in parts if x])
 
 
 def model_sentence(regression: Band) -> str:

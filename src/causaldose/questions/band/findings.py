@@ -40,7 +40,7 @@ def of_doses(band: Band) -> str:
     band = doses.at_round_doses(doses.at_whole_doses(band))
     data, unit = band.provenance.data, terms.usual_width(band)
     rows = [x for x in np.argsort(band.dose).tolist() if band.dose[x] != band.reference]
-    how = ""
+    how, is_planned = "", len(rows) == 1  # one comparison needs no allowance for others
     if not rows:
         return ""
     if is_grid or len(rows) > _MOST_QUOTED:
@@ -54,7 +54,11 @@ def of_doses(band: Band) -> str:
         value, low, high = words.aligned(numbers, unit)
         kind = "" if values else f"{words.percent(band.level)} simultaneous interval "
         dose = words.quoted_dose(data, band.dose[row]) if data.dose_levels else dose
-        values.append(f"{value} ({kind}{low} to {high}) at {dose}")
+        alone = ""
+        if is_planned and band.pointwise_lower is not None and band.pointwise_upper is not None:
+            ends = words.aligned([band.pointwise_lower[row], band.pointwise_upper[row]], unit)
+            alone = f"; pointwise {' to '.join(ends)}"
+        values.append(f"{value} ({kind}{low} to {high}{alone}) at {dose}")
     subject = f"The {terms.target_phrase(band)}, by {data.exposure}, is"
     if band.reference is not None:
         subject = (

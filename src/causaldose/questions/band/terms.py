@@ -70,9 +70,8 @@ def marginal_note(target: str, data: DataRecord) -> str:
     )
     if target == "hazard-ratio":
         note += (
-            " It is the ratio of cumulative hazards, -log(1 - risk), at the end of follow-up, and "
-            "does not assume proportional hazards. With competing events these are "
-            "subdistribution hazards."
+            " It is the ratio of cumulative hazards, -log(1 - risk), at the horizon, and does not "
+            "assume proportional hazards. Any competing events make it a subdistribution ratio."
         )
     return note
 

@@ -71,7 +71,10 @@ def told(found: Sequence[EValue], level: float, data: DataRecord) -> tuple[str, 
         ratio = "{} ({} to {})".format(*words.aligned([x.ratio, x.lower, x.upper], 1))
         values = words.aligned([x.e_value, x.e_value_limit], 1)
         rows.append([words.dose(data, x.dose), ratio, *values])
-    each = [f"{own} at dose {dose} (limit: {limit})" for dose, _, own, limit in rows[:FEW_LEVELS]]
+    each = [
+        f"{own} at dose {dose} ({limit} for its pointwise limit)"
+        for dose, _, own, limit in rows[:FEW_LEVELS]
+    ]
     sentence = f"The E-value of the {what} against dose {base} is {words.listed(each)}."
     interval = f"{what} ({words.percent(level)} CI)"
     header = [words.labelled(data).exposure, interval, "E-value", "for the limit"]
