@@ -34,7 +34,8 @@ def headline(analysis):
 def quoted(analysis):
     """The first estimate of the headline, its limits and its dose."""
     found = re.search(
-        r"is (\S+) \(95% simultaneous interval (\S+) to (\S+)\) at ([-\d.]*\d)", headline(analysis)
+        r"is (\S+) \(95% simultaneous interval (\S+) to ([^\s;)]+)[^)]*\) at ([-\d.]*\d)",
+        headline(analysis),
     )
     return [float(x) for x in found.groups()]
 

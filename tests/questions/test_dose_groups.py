@@ -160,3 +160,24 @@ def test_a_released_table_is_still_said_to_hold_the_bands_limits():
     assert "for all groups at once" in flowing(repr(frame))
     assert "smoothness" not in flowing(repr(frame))
     assert isinstance(frame, pd.DataFrame)
+
+
+def test_small_arms_of_a_positive_outcome_get_students_intervals():
+    from scipy import stats
+
+    dose = np.repeat([0, 1, 2, 4, 8, 16], 4)
+    y = 0.5 + 8 / (1 + (dose / 3) ** 3) + np.random.default_rng(0).uniform(-0.3, 0.3, 24)
+    table, arms = cd.fit(outcome=y, exposure=dose, rng=0).by_dose(), y.reshape(6, 4)
+    lower, upper = stats.t.interval(0.95, 3, arms.mean(axis=1), stats.sem(arms, axis=1))
+    assert table["estimate"].tolist() == pytest.approx(arms.mean(axis=1))
+    assert table["lower"].tolist() == pytest.approx(lower.clip(0), abs=0.01)
+    assert table["upper"].tolist() == pytest.approx(upper, abs=0.01)
+
+
+def test_the_section_may_have_a_reference_of_its_own():
+    dose, noise = np.random.default_rng(0).uniform(0, 3, (2, 300))
+    fit = cd.fit(outcome=dose + noise, exposure=dose, rng=0)
+    sections = ["dose-groups([1, 2], reference=0.5)"]
+    found = fit.analyze(target="ratio", reference=1.5, sections=sections).by_dose()
+    expected = fit.by_dose(groups=[1, 2], target="ratio", reference=0.5)
+    assert found["estimate"].tolist() == expected["estimate"].tolist()

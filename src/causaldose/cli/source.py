@@ -95,7 +95,7 @@ class Source:
     ] = None
     repeats: Annotated[
         str | None,
-        flag("auto|N", "How many times to cross-fit; auto is 3 from 1,001 to 5,000 rows, else 1."),
+        flag("auto|N", "How many times to cross-fit; auto is 1, or 5 if a few rows weigh much."),
     ] = None
     grid: Annotated[
         str | None, flag("N|exact", "About how many doses to predict every row at; 30 by default.")

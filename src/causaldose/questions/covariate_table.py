@@ -134,7 +134,7 @@ def _note(fit: FitState) -> str:
         note += " This fit adjusts by regression and not by weights, so there is no second table."
     else:
         time = "" if data.person_time is None else " and by person-time"
-        note += f" That weighting is by the inverse of the dose's stabilized density{time}."
+        note += f" That weighting uses stabilized inverse-density weights{time}."
     if weighted_by := design.weighted_by(data):
         note += f" All but the counts are weighted by {weighted_by}."
     if data.n_imputations:

@@ -107,19 +107,31 @@ class DoseGroupsSection(BuiltInSection):
     ----------
     groups
         About how many, or the doses at which each new group starts.
+    reference
+        A dose in the group that the others are compared with, in place of the analysis's.
     """
 
     groups: Groups = None
+    reference: float | str | None = attrs.field(default=None, kw_only=True)
 
     methods_departure = "the dose groups' limits for rare and skewed outcomes"
 
     def check_data(self, asked: Asked, plan: Plan, sample: Sample, data: DataRecord) -> None:
         """Refuse cuts that leave a group empty."""
         group_starts(sample.dose, self.groups, data)
+        self._compared(asked.band).on(sample, data)
 
     def section(self, fit: object, context: AnalysisContext) -> DoseGroups:
         """Make the table, by the band's estimator."""
-        return group_doses(context.state, context.asked.band, self.groups, context.seed)
+        return group_doses(
+            context.state, self._compared(context.asked.band), self.groups, context.seed
+        )
+
+    def _compared(self, band: BandQuestion) -> BandQuestion:
+        if self.reference is None:
+            return band
+        target = band.target if band.target in COMPARISONS else "contrast"
+        return attrs.evolve(band, target=target, reference=self.reference)
 
 
 def group_doses(fit: FitState, asked: BandQuestion, groups: Groups, seed: int) -> DoseGroups:
@@ -151,7 +163,8 @@ def group_doses(fit: FitState, asked: BandQuestion, groups: Groups, seed: int) -
     return DoseGroups(
         columns={name: tuple(column) for name, column in columns.items()},
         level=asked.level,
-        is_corrected=fit.record.given_outcome is not None and fit.plan.outcome is not None,
+        is_corrected=fit.plan.outcome is not None
+        and not np.allclose(given.outcome, fit.nuisances.sample.outcome),
         target=asked.target if asked.target in COMPARISONS else "curve",
         reference=None if base is None else names[base],
         trend_pvalue=trend,

@@ -288,7 +288,7 @@ class AverageSlope(Result):
         """Draw the estimate and its interval, on `ax` or a new figure."""
         named = words.labelled(self.provenance.data)
         title = f"Average slope, with a {words.percent(self.level)} interval"
-        x = f"Change in {words.mean_outcome(named)} for one more unit of {named.exposure}"
+        x = f"Change in {words.mean_outcome(named)} for {_one_more(named)}"
         return intervals.plot(self, ax, title, x)
 
     def _rows(self) -> export.Rows:
@@ -300,8 +300,8 @@ class AverageSlope(Result):
         return context.around(self.provenance, finding, needs_curve=False)
 
     def _tables(self) -> list[Captioned]:
-        what = "the average change in the {mean} for one more unit of {dose}"
-        what = words.filled(what, self.provenance.data)
+        data = self.provenance.data
+        what = f"the average change in the {words.mean_outcome(data)} for {_one_more(data)}"
         return [intervals.table(self, what, self.pvalue, self.notes)]
 
     def _scaled(self, per: float) -> dict[str, Any]:
@@ -588,12 +588,17 @@ def _table(found: Estimate) -> TextTable:
     return TextTable(["", "estimate", "interval", "simultaneous"], cells)
 
 
+def _one_more(data: DataRecord) -> str:
+    """A labelled dose's unit is that of its levels' scores, and not any in its name."""
+    unit = "point on the score" if data.dose_levels else "unit"
+    return f"one more {unit} of {data.exposure}"
+
+
 def slope_sentence(slope: AverageSlope) -> str:
     """The slope and its interval."""
     data = slope.provenance.data
-    unit = "unit of the score of" if data.dose_levels else "unit of"
     return (
-        f"On average, one more {unit} {data.exposure} changes the {words.mean_outcome(data)} by "
+        f"On average, {_one_more(data)} changes the {words.mean_outcome(data)} by "
         f"{intervals.with_interval(slope)}."
     )
 

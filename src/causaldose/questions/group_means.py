@@ -14,7 +14,7 @@ from causaldose.core.nuisances import Scores
 from causaldose.numerics.arrays import Floats, Ints, center, mean, spread
 
 # An outcome that cannot be negative is taken as skewed, like a count or a cost, if its standard
-# deviation is this share of its mean. A normal one would then be negative for 2% of people.
+# deviation within the groups is this share of its mean. A normal one would be negative for 2%.
 _SKEWED = 0.5
 # The share of an event that a group borrows if no outcome is 0. A whole one of the usual size would
 # widen the limits of the cheapest group of costs by a quarter.
@@ -43,6 +43,9 @@ class GroupMeans:
             mass = (weights * nuisances.ratio) @ basis
             ratio = nuisances.ratio / np.where(mass > 0, mass, 1)[index]
             nuisances = attrs.evolve(nuisances, ratio=ratio)
+            if not sample.covariates.size:  # the folds' models differ only by noise
+                shared = mean(nuisances.outcome_grid, weights)
+                nuisances = attrs.evolve(nuisances, outcome_grid=np.tile(shared, (len(sample), 1)))
         # A group's mean is its score plus the mean over all doses.
         scores = Scores(estimate=np.zeros(1), influence=np.zeros_like(basis))
         if len(self.share) > 1:
@@ -66,7 +69,8 @@ class GroupMeans:
 
         low, high = sample.bounds
         overall, self.event = self.share @ self.estimate, None
-        is_skewed = spread(sample.outcome, weights * sample.seen) > _SKEWED * (overall - low)
+        within = spread(sample.outcome - self.estimate[index], weights * sample.seen)
+        is_skewed = within > _SKEWED * (overall - low)
         if np.isfinite(low) and (np.isfinite(high) or is_skewed):
             # Each group borrows one event of the usual size, as it may have none of its own.
             sizes, shape = squares.sum(axis=0).clip(1e-100), self._shape(self.estimate)

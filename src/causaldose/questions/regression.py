@@ -21,10 +21,9 @@ def block(regression: Band, band: Band | None) -> Block:
     names = {"effect_pvalue": "any effect", "nonlinearity_pvalue": "nonlinearity"}
     pvalues = {name: regression.details[key] for key, name in names.items()}
     tests = [f"{words.p(p)} for {name}" for name, p in pvalues.items() if p is not None]
-    verdict = words.sentences(
-        "" if band is None else agreement(regression, band),
-        f"Its own Wald tests give {words.listed(tests)}." if tests else "",
-    )
+    if tests:
+        opening += f" Its own Wald tests give {words.listed(tests)}."
+    verdict = "" if band is None else agreement(regression, band)
     parts: list[str | TextTable] = [opening, table(regression, band), verdict]
     title = f"The {terms.target_phrase(regression)}, beside a conventional regression"
     return Block(title, [x for x in parts if x])
@@ -36,8 +35,13 @@ def model_sentence(regression: Band) -> str:
     places = words.aligned(knots, knots[-1] - knots[0])
     if data.dose_levels:
         places = [words.quoted_dose(data, x) for x in knots]
-    model = _MODELS[regression.details["model"]]
-    return f"The regression is a {model} model, whose spline has knots at {words.listed(places)}."
+    form = f"whose spline has knots at {words.listed(places)}"
+    if len(knots) == len(data.dose_levels):
+        form = "with a term for each level of the dose"
+    return (
+        f"The regression is a {_MODELS[regression.details['model']]} model, {form}. Its numbers "
+        "are its predictions averaged over the sample, with any weights, and not its coefficients."
+    )
 
 
 def agreement(regression: Band, band: Band) -> str:

@@ -74,7 +74,7 @@ def latex(tables: Iterable[Captioned]) -> str:
         alignment = "".join("l" if k < table.labels else "r" for k in range(len(table.header)))
         lines += [
             r"\begin{table}",
-            r"\centering\small",
+            rf"\centering{_size_of(table)}",
             rf"\caption{{{for_latex(each.caption)}}}",
             rf"\begin{{tabular}}{{{alignment}}}",
             *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
@@ -83,6 +83,16 @@ def latex(tables: Iterable[Captioned]) -> str:
             r"\end{table}",
         ]
     return "\n".join([*lines, LATEX_ENDS[1]]) + "\n"
+
+
+def _size_of(table: TextTable) -> str:
+    """The largest type, and any narrower gaps, at which it fits the 345 points of an article."""
+    columns = list(zip(table.header, *table.rows, strict=True))
+    characters = sum(max(map(len, cells)) for cells in columns)
+    if 4.3 * characters + 12 * len(columns) <= 345:  # points a character, and between columns
+        return r"\small"
+    size = r"\footnotesize" if 3.9 * characters + 5 * len(columns) <= 345 else r"\scriptsize"
+    return rf"{size}\setlength{{\tabcolsep}}{{2.5pt}}"
 
 
 def fragment(blocks: Iterable[Block], draw: Draw | None = None) -> str:

@@ -17,7 +17,10 @@ INFINITY = "infinity"  # a word, since not every terminal has the sign
 _SHORT, _SHORT_DOSE = 6, 12
 _LEAST_P = 0.001  # as journals ask; smaller p-values are not to be trusted digit for digit
 _COMPARISON = re.compile(r"(?i:\b(ratio|difference|relative|odds)\b)|\b(RR|OR|HR)\b")
-_MEASURE = re.compile(r"(?i)^(mean|risk|rate|chance|probability|prevalence)\b|incidence|\bper \d")
+_MEASURE = re.compile(
+    r"(?i)^(\w+-(year|month|week|day) )?(mean|risk|rate|chance|probability|prevalence)\b"
+    r"|incidence|\bper \d"
+)
 _OCCURRED = ("1", "true", "yes")
 _PERSONAL = re.compile(r"(?i)age(?!n)|sex|gender")
 

@@ -228,7 +228,7 @@ class Sensitivity(Bias, Part):
             return Addition(_block(self), "checks", (said, _REFERENCE))
         what = terms.comparison_name("ratio", self.provenance.data)
         said += f" E-values were computed for the {what} (VanderWeele and Ding 2017)."
-        return Addition(_block(self), "checks", (said, _REFERENCE, REFERENCE))
+        return Addition(_block(self), "checks", (said, _REFERENCE, REFERENCE), in_tables=True)
 
 
 def worry(found: Sensitivity | None) -> str:

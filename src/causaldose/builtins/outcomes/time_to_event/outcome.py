@@ -11,6 +11,7 @@ from causaldose.builtins.outcomes.time_to_event.follow_up import follow_up, risk
 from causaldose.builtins.outcomes.time_to_event.hazards import (
     COMPETING,
     EVENT,
+    NO_EVENT,
     CohortModel,
     FittedHazard,
     Process,
@@ -130,10 +131,10 @@ class TimeToEvent:
     def methods_text(self) -> tuple[str, ...]:
         """For the methods paragraph."""
         text = (
-            "Censoring was handled by a doubly robust transformation (Rubin and van der Laan "
-            "2007), which assumes that it depends only on the dose and the covariates. The hazards "
-            "of events and of censoring were modeled given those, by case-base sampling (Hanley "
-            "and Miettinen 2009), with "
+            "Censoring, if any, was handled by a doubly robust transformation (Rubin and van der "
+            "Laan 2007), which assumes that it depends only on the dose and the covariates. The "
+            "hazards of events and of any censoring were modeled given those, by case-base "
+            "sampling (Hanley and Miettinen 2009), with "
         )
         changing = f"hazard ratios free to differ between up to {self.periods} periods."
         text += changing if self.periods > 1 else "hazard ratios constant over time."
@@ -197,6 +198,8 @@ class TimeToEvent:
         if columns["time"].kind != "values":
             clock += ", in days"
         clock += f"; a row is at risk after {columns['entry']}." if "entry" in columns else "."
+        if not ((status == NO_EVENT) & (time < self.horizon))[kept].any():
+            clock += " No one was censored before the horizon."
         return Response(
             values=np.where(np.isnan(status), np.nan, values),
             measure=self._measure_text(columns["time"], competes),
