@@ -112,3 +112,8 @@ def test_a_covariate_or_a_constant_is_no_instrument(page, instrument):
     data = {**confounded(), "constant": np.ones(600)}
     with pytest.raises(cd.DataError, match="must vary, and must not be a covariate"):
         cd.estimate(data, page["Instrumental"](instrument), **ROLES)
+
+
+def test_selecting_rows_by_their_dose_is_warned_of(page):
+    with pytest.warns(cd.CausalDoseWarning, match="selects rows by their dose"):
+        cd.estimate(confounded(), page["Instrumental"]("z"), exposure_range=(-1, 3), **ROLES)

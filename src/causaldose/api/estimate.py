@@ -12,7 +12,7 @@ from causaldose.core.provenance import Provenance
 from causaldose.core.sample import DataRecord, Sample
 from causaldose.data.roles import EXPOSURES, ROLE_NAMES, Roles, estimand_roles
 from causaldose.engine.fixed_effects import review_adoption
-from causaldose.errors import OptionError, recorded_warnings, suggest
+from causaldose.errors import OptionError, recorded_warnings, suggest, warn
 from causaldose.questions.choices import check_level
 from causaldose.questions.estimate import Estimate, as_estimand, ask_estimate
 from causaldose.questions.state import EstimandState
@@ -97,6 +97,12 @@ def run_estimate(
     with recorded_warnings() as issued:
         setup = set_up(data, roles, options, refuse, own)
         sample, record = setup.prepared.sample, attrs.evolve(setup.prepared.record, has_curve=False)
+        if options.exposure_range is not None and own.keys() - {EXPOSURES}:
+            warn(
+                f"{option('exposure_range')} selects rows by their dose. That biases an estimand "
+                "that allows for unmeasured confounding, as an instrument's does, and can reverse "
+                f"its sign. Drop it if the {estimand} is one."
+            )
         if sample.fixed_effects is not None:
             review_adoption(sample)
     setup = attrs.evolve(setup, prepared=attrs.evolve(setup.prepared, record=record))
