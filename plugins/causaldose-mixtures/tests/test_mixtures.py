@@ -65,6 +65,17 @@ def test_where_a_line_is_right_it_is_near_least_squares():
     assert np.all((found.std_error > 0.9 * errors) & (found.std_error < 1.3 * errors))
 
 
+def test_bends_are_balanced_less_only_where_the_outcome_rules_them_out():
+    data = linear()
+    data[NAMES] = np.exp((data[NAMES] - 6) / 2)
+    noise, logs = np.random.default_rng(1).normal(size=len(data)), np.log(data[NAMES])
+    straight = ask(data.assign(y=data[NAMES] @ SLOPES / 4 + noise), add=0.2)
+    bent = ask(data.assign(y=logs @ SLOPES + logs["a"] * logs["b"] + noise), add=0.2)
+    design = np.column_stack([data[[*NAMES, "w"]], np.ones(len(data))])
+    least_squares = np.linalg.norm(0.2 * np.linalg.pinv(design)[:3].sum(axis=0))
+    assert least_squares < straight.std_error[0] < 0.8 * bent.std_error[0]
+
+
 def test_a_product_is_found_though_the_learner_has_none():
     data = linear(3000)
     data["y"] += 0.5 * (data["a"] - 6) * (data["b"] - 6)
