@@ -13,7 +13,7 @@ from causaldose.core.interfaces import Plan
 from causaldose.core.provenance import Provenance, merged, objects_among
 from causaldose.core.registry import REGISTRY
 from causaldose.core.sample import DataRecord, Sample
-from causaldose.core.targets import COMPARISONS, TargetName
+from causaldose.core.targets import TargetName
 from causaldose.errors import EmptyBandError, OptionError, held_back, reissue, warn
 from causaldose.numerics.seeds import stream
 from causaldose.questions import choices, estimate
@@ -223,12 +223,10 @@ def _both_pvalues(
 
 def _contrast(state: FitState, request: AnalysisRequest, seed: int) -> Band | None:
     """The band at the two doses of `contrast`, if the band's method can compare doses."""
-    band, (reference, dose) = request.band, request.options.contrast
-    target = band.target if band.target in COMPARISONS else "contrast"
-    question = attrs.evolve(band, target=target, reference=reference, at=[dose], span=1.0)
-    if target not in choices.declared(
-        band.asked.method, "targets", get_args(TargetName), ["curve"]
-    ):
+    reference, dose = request.options.contrast
+    question = attrs.evolve(request.band.against(reference), at=[dose], span=1.0)
+    able = choices.declared(question.asked.method, "targets", get_args(TargetName), ["curve"])
+    if question.target not in able:
         return None
     try:
         found = ask_band(state, question, seed)

@@ -37,16 +37,14 @@ def analyze(
     estimates_csv: Annotated[
         str | None, flag("PATH|-", "Write the table of the slope, shifts and other estimands.")
     ] = None,
-    methods: Annotated[
-        str | None, flag("PATH|-", "Write a paper's methods paragraph.", "--methods")
-    ] = None,
+    methods: flags.MethodsFlag = None,
     figure_path: Annotated[
         str | None, flag("PATH", "Draw a paper's figure, as .png, .svg or .pdf.", "--figure")
     ] = None,
     table: Annotated[
         str | None, flag("PATH|-", "Write a paper's tables, as .md or .tex.", "--table")
     ] = None,
-    per: Annotated[float | None, flag("N", "Show a rate or a risk per N, such as 1000.")] = None,
+    per: flags.PerFlag = None,
     xlabel: Annotated[
         str | None, flag("TEXT", "The dose's name and units, for all output.")
     ] = None,
@@ -60,7 +58,7 @@ def analyze(
     ] = None,
     null: flags.NullFlag = "flat",
     by: flags.ByFlag = None,
-    level: Annotated[float, flag("X", "The confidence level; 0.95 by default.")] = 0.95,
+    level: flags.LevelFlag = 0.95,
     at: Annotated[
         list[str] | None,
         flag("X,Y,Z", "The band's doses or their labels; by default all the range."),

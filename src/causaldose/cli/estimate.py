@@ -29,7 +29,7 @@ def estimate(
     estimand: Annotated[
         str, flag("NAME", 'Such as slope, "shift(add=-5)" or a plugin\'s.', "--estimand")
     ],
-    level: Annotated[float, flag("X", "The confidence level; 0.95 by default.")] = 0.95,
+    level: flags.LevelFlag = 0.95,
     by: flags.ByFlag = None,
     json_path: flags.JsonFlag = None,
     report: flags.ReportFlag = None,
@@ -37,13 +37,11 @@ def estimate(
         str | None, flag("PATH", "Draw the estimates, as .png, .svg or .pdf.", "--plot")
     ] = None,
     estimates_csv: Annotated[str | None, flag("PATH|-", "Write the table of estimates.")] = None,
-    methods: Annotated[
-        str | None, flag("PATH|-", "Write a paper's methods paragraph.", "--methods")
-    ] = None,
+    methods: flags.MethodsFlag = None,
     table: Annotated[
         str | None, flag("PATH|-", "Write a paper's table, as .md or .tex.", "--table")
     ] = None,
-    per: Annotated[float | None, flag("N", "Show a rate or a risk per N, such as 1000.")] = None,
+    per: flags.PerFlag = None,
     xlabel: Annotated[str | None, flag("TEXT", "What to call the dose.")] = None,
     ylabel: Annotated[str | None, flag("TEXT", "What to call the outcome.")] = None,
 ) -> None:

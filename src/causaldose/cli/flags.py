@@ -29,6 +29,11 @@ ByFlag = Annotated[str | None, flag("COLUMN", "The covariate whose levels are su
 EstimatorFlag = Annotated[str | None, flag("NAME", "Such as one-step (default) or tmle.")]
 BootstrapFlag = Annotated[str | None, flag("NAME", "Such as gaussian (default) or rademacher.")]
 ResamplesFlag = Annotated[int | None, flag("N", "Bootstrap draws; 9,999 by default.")]
+LevelFlag = Annotated[float, flag("X", "The confidence level; 0.95 by default.")]
+PerFlag = Annotated[float | None, flag("N", "Show a rate or a risk per N, such as 1000.")]
+MethodsFlag = Annotated[
+    str | None, flag("PATH|-", "Write a paper's methods paragraph.", "--methods")
+]
 JsonFlag = Annotated[
     str | None, flag("PATH|-", "Write the result as JSON; - for standard output.", "--json")
 ]

@@ -256,6 +256,11 @@ class BandQuestion:
             span=self.span,
         )
 
+    def against(self, reference: Any) -> "BandQuestion":
+        """The comparison with another dose: by this question's ratio, or else by the difference."""
+        target = self.target if self.target in COMPARISONS else "contrast"
+        return attrs.evolve(self, target=target, reference=reference)
+
     def anchored(self, sample: Sample, data: DataRecord) -> "BandQuestion":
         """With its reference as a number, so that a subgroup does not take a median of its own."""
         return attrs.evolve(self, reference=reference_named(self.reference, sample, data))

@@ -128,10 +128,7 @@ class DoseGroupsSection(BuiltInSection):
         )
 
     def _compared(self, band: BandQuestion) -> BandQuestion:
-        if self.reference is None:
-            return band
-        target = band.target if band.target in COMPARISONS else "contrast"
-        return attrs.evolve(band, target=target, reference=self.reference)
+        return band if self.reference is None else band.against(self.reference)
 
 
 def group_doses(fit: FitState, asked: BandQuestion, groups: Groups, seed: int) -> DoseGroups:
@@ -329,9 +326,7 @@ def _block(found: DoseGroups) -> Block:
     """What the columns mean, and the table."""
     data, columns = found.provenance.data, found.columns
     named = words.labelled(data)
-    widths = np.subtract(columns["upper"], columns["lower"])
-    widths = widths[np.isfinite(widths) & (widths > 0)]
-    unit = float(np.median(widths)) if len(widths) else 0.0
+    unit = terms.median_width(columns["lower"], columns["upper"])
     # Journals give ratios to two decimals, and their widths say nothing of the means' decimals.
     unit, of_means = (1.0, max(columns["adjusted"])) if found.target in RATIOS else (unit, unit)
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from causaldose.builtins.bands.regression.band import MODEL_NAMES
 from causaldose.questions.band import doses, findings, terms
 from causaldose.questions.band.result import Band
 from causaldose.render import words
 from causaldose.render.blocks import Block, TextTable
-
-_MODELS = {"linear": "linear", "logistic": "logistic", "poisson": "Poisson", "cox": "Cox"}
 
 
 def block(regression: Band, band: Band | None) -> Block:
@@ -38,8 +37,9 @@ def model_sentence(regression: Band) -> str:
     form = f"whose spline has knots at {words.listed(places)}"
     if len(knots) == len(data.dose_levels):
         form = "with a term for each level of the dose"
+    model = MODEL_NAMES[regression.details["model"]]
     return (
-        f"The regression is a {_MODELS[regression.details['model']]} model, {form}. Its numbers "
+        f"The regression is a {model} model, {form}. Its numbers "
         "are its predictions averaged over the sample, with any weights, and not its coefficients."
     )
 

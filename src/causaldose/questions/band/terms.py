@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from causaldose.core.provenance import declares
 from causaldose.core.sample import DataRecord
@@ -112,8 +113,13 @@ def assumption(band: Band) -> str:
 
 
 def usual_width(band: Band) -> float:
-    """A typical finite width, by which numbers are rounded. It is 0 if there is none."""
-    widths = band.upper - band.lower
+    """The width by which a band's numbers are rounded."""
+    return median_width(band.lower, band.upper)
+
+
+def median_width(lower: ArrayLike, upper: ArrayLike) -> float:
+    """The median of the finite, positive widths, or 0 if there is none."""
+    widths = np.subtract(upper, lower)
     widths = widths[np.isfinite(widths) & (widths > 0)]
     return float(np.median(widths)) if len(widths) else 0.0
 

@@ -27,7 +27,7 @@ from causaldose.plugin import (
     options,
 )
 
-_NAMES = {"linear": "linear", "logistic": "logistic", "poisson": "Poisson", "cox": "Cox"}
+MODEL_NAMES = {"linear": "linear", "logistic": "logistic", "poisson": "Poisson", "cox": "Cox"}
 _OWN_RATIOS = {"logistic": "odds-ratio", "cox": "hazard-ratio"}  # on the scale of its link
 _OUTER_KNOT = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}  # Harrell's quantiles; with more knots, 0.025
 # On the link's scale the standardized curve is nearly a spline with the same knots, so it is
@@ -147,8 +147,8 @@ class RegressionBand:
             upper=lines[2],
             pointwise_lower=lines[3],
             pointwise_upper=lines[4],
-            assumption=f"a {_NAMES[model]} regression on a restricted cubic spline of the dose "
-            f"with {len(knots)} knots, and on the covariates' main effects, is the true model",
+            assumption=f"a {MODEL_NAMES[model]} regression on a restricted cubic spline of the "
+            f"dose with {len(knots)} knots, and on the covariates' main effects, is the true model",
             details={
                 "model": model,
                 "knots": knots,
@@ -169,7 +169,9 @@ class RegressionBand:
             possible = ["linear", "poisson"]
         model = possible[0] if self.model == "auto" else self.model
         if model not in possible or (model == "poisson" and outcome.min() < 0):
-            raise OptionError(f"A {_NAMES[model]} regression cannot fit this outcome. Drop model=.")
+            raise OptionError(
+                f"A {MODEL_NAMES[model]} regression cannot fit this outcome. Drop model=."
+            )
         return model
 
     def _knots(self, dose: Floats) -> Floats:
