@@ -2,10 +2,9 @@
 
 import doctest
 import importlib
-import re
-import sys
-import types
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
@@ -14,12 +13,8 @@ from support.marks import slow
 from causaldose.core.registry import REGISTRY
 
 ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+outputs = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "outputs.py")))
+PAGES = [page for page in outputs.PAGES if outputs.CODE.search(page.read_text(encoding="utf-8"))]
 MODULES = [
     ".".join(path.relative_to(ROOT / "src").with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "src").rglob("*.py"))
@@ -35,16 +30,42 @@ def _scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.filterwarnings("ignore::causaldose.CausalDoseWarning")
 @pytest.mark.parametrize("page", [PAGES[0], *map(slow, PAGES[1:])], ids=lambda page: page.name)
-def test_page(page, monkeypatch):
-    script = types.ModuleType("example")
-    monkeypatch.setitem(sys.modules, script.__name__, script)
-    text = page.read_text(encoding="utf-8")
-    for block in BLOCK.finditer(text):
-        # Blank lines in front make a traceback point at the page's own line.
-        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-        exec(compile(source, str(page), "exec"), vars(script))
+def test_page(page):
+    outputs.run(page)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_has_its_outputs_and_pictures(page):
+    """Digits differ between machines, so they are not compared."""
+    text, remedy = page.read_text(encoding="utf-8"), "Run: python docs/outputs.py"
+    assert all(printed.strip() for printed in outputs.OUTPUT.findall(text)), remedy
+    assert all((page.parent / name).is_file() for name in outputs.PICTURE.findall(text)), remedy
+
+
+def test_an_output_holds_what_was_printed_and_each_warning(tmp_path):
+    block = "```python\nimport warnings\nwarnings.warn('Careful.')\nprint(6 * 7)\n```\n\n"
+    marked = block + "<!-- output -->\n\n```text\n{}```\n\n" + block
+    page = tmp_path / "page.md"
+    page.write_text(marked.format("stale\n"))
+    done = outputs.run(page)
+    assert done.text == marked.format("UserWarning: Careful.\n42\n")
+    assert done.unshown == ["page.md:13: UserWarning: Careful."]
+
+
+@pytest.mark.parametrize(
+    ("mark", "fault"),
+    [
+        ("<!-- output -->\n\n```text\n```", "printed nothing"),
+        ("<!-- picture -->\n\n![A curve](curve.png)", "drew nothing"),
+        ("<!-- output -->\n```text\n```", "mistyped"),
+    ],
+)
+def test_a_mark_that_cannot_be_filled_is_an_error(tmp_path, mark, fault):
+    page = tmp_path / "page.md"
+    page.write_text(f"```python\npass\n```\n\n{mark}\n")
+    with pytest.raises(ValueError, match=fault):
+        outputs.run(page)
 
 
 @pytest.mark.parametrize("name", MODULES)
