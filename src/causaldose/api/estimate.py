@@ -32,6 +32,9 @@ def estimate(
 ) -> Estimate:
     """One estimand's numbers. Only the regressions that it asks for are fitted, and no curve.
 
+    For one seed it gives the numbers of `Fit.estimate`, except where `fit` chooses several repeats.
+    It lacks the warnings that come from the curve's models, such as that of leftover confounding.
+
     Parameters
     ----------
     data

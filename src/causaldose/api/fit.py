@@ -176,7 +176,20 @@ class Fit:
         Warns
         -----
         CausalDoseWarning
-            If the data contradict the assumption.
+            If the data contradict the assumption, at p < 0.02. The test joins, by Bonferroni's
+            rule, the scores of the dose's products with its own prediction and with each covariate.
+
+        Notes
+        -----
+        If Q(a, w) = theta(a) + f(w), the part of a spline h(A) that the covariates cannot predict
+        is unrelated to f, and serves as an instrument (Robinson 1988):
+
+            z = (I - K) (h(A) - E[h(A) | W])
+            theta(a) = h(a)' (sum z h(A)')^-1 sum z (Y - f(W))
+
+        K is the regression of the second-order correction, f is the fitted Q averaged over the
+        doses, and E[h(A) | W] comes from the exposure model and the expected dose. The spline has
+        about 0.8 n^(1/3) knots. Tests and bands then run as usual, with a density ratio of 1.
 
         Examples
         --------
@@ -220,7 +233,10 @@ class Fit:
             one's mean outcome, and has more power where the covariates predict the dose.
             "parallel" says that the curves of the subgroups differ only in height.
         by
-            For "parallel": the covariate whose levels are the subgroups.
+            For "parallel": the covariate whose levels are the subgroups, as for `band`. Each is
+            compared with a flexible common curve, so that a difference in doses is not mistaken
+            for one in effects. It needs 10 rows within the others' doses, and warns if over 30% of
+            its rows lie outside them.
         method, function_class, estimator, bootstrap
             A name, a name with arguments, or an object. The default recipe has "supremum",
             "adaptive", "one-step" and "gaussian". An option that the method ignores is an error.
@@ -270,7 +286,9 @@ class Fit:
             "centered" for the curve less its mean over the observed doses; "curve" for the mean
             outcome itself; "slope"; or against the dose `reference`, "contrast", "ratio",
             "odds-ratio" or "hazard-ratio". The last two are marginal: they compare the whole
-            population's odds, or cumulative hazards -log(1 - risk), at two doses.
+            population's odds, or cumulative hazards -log(1 - risk), at two doses. The hazard ratio
+            does not assume proportional hazards, and with competing events it is that of the
+            subdistribution hazards.
         reference
             The dose that a contrast or ratio compares with, its label, or "median".
         roughness
@@ -283,7 +301,9 @@ class Fit:
             smaller share gives a narrower band.
         by
             A covariate. Each of its levels is then fitted on its own, and the result maps each
-            level to its band.
+            level to its band. It may have 2 to 10 levels, each with 40 rows, 10 clusters and, for
+            a binary outcome, 5 events. It cannot be an imputed column or a fixed effect, or be
+            used with a known density ratio.
         method, function_class, estimator, bootstrap, n_resamples, rng
             As for `test`. The default method is "spline". A function class, or the paper's
             roughness, selects the paper's "inversion".
@@ -291,7 +311,23 @@ class Fit:
         Raises
         ------
         EmptyBandError
-            If the inversion rejects every curve within the roughness bound.
+            If the inversion rejects every curve within the roughness bound, or if no monotone curve
+            fits the monotone band.
+
+        Notes
+        -----
+        A risk stays within 0 and 1, a difference of risks within -1 and 1, and a cost never falls
+        below 0. Where the data cannot bound a ratio, the default band's limit is 1,000 times the
+        estimate, or a thousandth of it.
+
+        The default band measures roughness on a log scale if the dose has a long tail, so that a
+        few extreme doses do not crowd the rest together. A mass point at either end may have a
+        jump if it holds at least 5% of the rows, and at least 10. No data can tell a jump from a
+        very steep stretch.
+
+        The summary's statements of shape hold together at the band's level. A significant rise
+        between two doses is a net change, and the curve may wander in between. A dose below the
+        lowest that differs significantly may have an effect that the data cannot show.
         """
         choices = Choices(
             method, function_class, estimator, bootstrap, n_resamples, roughness, span
@@ -344,6 +380,17 @@ class Fit:
             `attrs["trend_pvalue"]` is the test of trend. Its `to_markdown()` and `to_latex()` give
             the table for a paper.
 
+        Notes
+        -----
+        Counts are unweighted, and `crude` uses any sampling weights. The intervals are Student's
+        for a mean, and Wilson's score intervals for a risk, rate or cost, even without events. A
+        group with one observation or cluster has infinite limits. Each group's mean is one score
+        of Hudson et al. (2024), and needs no smoothness. With fixed effects or `additive` it rests
+        on a spline instead.
+
+        The test of trend regresses the groups' means on their median doses, weighted by their
+        numbers of rows. For a risk without covariates it is the Cochran-Armitage test.
+
         Examples
         --------
         >>> import numpy as np, causaldose as cd
@@ -378,7 +425,9 @@ class Fit:
         pandas.DataFrame
             `weighting` ("before" or "after"), `covariate`, `level`, `statistic` ("mean", "sd",
             "count" or "percent"), a column for each group, `overall`, and the imbalance `smd`. Its
-            `to_markdown()` and `to_latex()` give the tables for a paper.
+            `to_markdown()` and `to_latex()` give the tables for a paper. All but the counts use any
+            sampling weights. Fixed effects and `additive` have no density ratio, and so give only
+            the rows before weighting.
 
         Examples
         --------
@@ -419,7 +468,8 @@ class Fit:
             Whether to look above or below the reference.
         level
             That of each one-sided limit, as in risk assessment, where `lower` is the BMDL. With at
-            most 12 doses, the limit nearer the reference is an observed dose.
+            most 12 doses, the limit nearer the reference is an observed dose. A reference with few
+            observations near it gives a limit close to the reference.
         roughness, method, function_class, estimator, bootstrap, n_resamples, rng
             As for `band`.
         """
@@ -459,7 +509,8 @@ class Fit:
     ) -> EffectSize:
         """The standard deviation of the curve over the doses, in the outcome's units.
 
-        Its interval stays valid where the curve is flat. The options are as for `band`.
+        Its interval is conservative, so that it stays valid where the curve is flat. We claim no
+        theorem for it. The options are as for `band`.
         """
         choices = Choices(estimator=estimator, bootstrap=bootstrap, n_resamples=n_resamples)
         asked = Tools.for_scores(self._state.recipe, choices)
@@ -513,10 +564,12 @@ class Fit:
         function
             `f(dose, covariates)`, which returns each row's new dose. The covariates are a float
             array, in the order given, with categories as indicator columns. The rows are those of
-            `rows()`, in the table's order.
+            `rows()`, in the table's order, even for a subgroup. So it may use any column of the
+            table, taken at `rows().index` and matched by position. With frequency weights, a
+            function that uses only its arguments gets each row as often as its count says.
         add, multiply, at_most, at_least
-            A number, or a list for a curve of shifts with simultaneous limits. A limit may be an
-            ordered dose's label.
+            A number, or a list for a curve of shifts with simultaneous limits. `at_most` and
+            `at_least` may be an ordered dose's label.
         level, by, n_jobs, progress
             As for `estimate`.
 
@@ -567,6 +620,27 @@ class Fit:
             The confidence level of each one-sided limit.
         n_jobs, progress
             As for `causaldose.fit`.
+
+        Notes
+        -----
+        If a confounder explains a share y of the outcome's residual variance and a share d of the
+        dose's, the slope's bias is at most S sqrt(y d / (1 - d)), where the scale S is estimated.
+        Other effects are weighted sums of outcomes, and d is then the confounder's share of the
+        weights' variance. A small robustness value does not show that there is confounding.
+
+        A benchmark compares fits with and without its covariate. Noise could hide the gain, so each
+        share is at least two thirds of what the distance between the two fits implies. In a few
+        hundred rows, a covariate that does nothing can therefore get shares of a few percent.
+
+        A contrast comes from the default band's spline, and its benchmarks are less precise than
+        the slope's. It is not available with fixed effects, missing outcomes or `additive`. Under
+        poor overlap it is less robust than it looks, because truncating the weights understates
+        their variance. With censored outcomes, or a shift with missing outcomes, bounds are
+        somewhat too wide, because the noise of the extra weights counts as the outcome's.
+
+        The E-value of a risk ratio r above 1 is r + sqrt(r (r - 1)), and a ratio below 1 is
+        inverted first. `analyze(target="ratio", sensitivity=True)` gives one at each dose of its
+        table. For odds and hazard ratios it uses the risk ratio of the same doses.
         """
         question = SensitivityQuestion(estimand, contrast, benchmarks)
         return ask_sensitivity(self._state.running(n_jobs, progress), question, check_level(level))
@@ -712,7 +786,7 @@ class Fit:
         progress: bool | None = None,
         rng: Seed = None,
     ) -> Analysis:
-        """The test, the band, the effect's size and the diagnostics, to show, save or report.
+        """The test, the band, `effect_size` and the diagnostics, to show, save or report.
 
         The options are those of `test` and `band`, with `method` for the test and `band_method`
         for the band. An empty confidence set gives a warning and an analysis without a band.
@@ -726,7 +800,9 @@ class Fit:
 
         `sections` adds further parts, as a list of names, names with arguments, or objects. Their
         results are in `Analysis.sections`. The switches `by_dose`, `sensitivity` and `calibrate`
-        are short for the sections "dose-groups", "sensitivity" and "calibration".
+        are short for the sections "dose-groups", "sensitivity" and "calibration". The table by
+        dose follows `target` and `reference`, unless it is given its own, as in
+        "dose-groups(4, reference=22)".
         """
         options = AnalysisOptions(
             null=null,

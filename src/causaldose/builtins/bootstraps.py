@@ -56,6 +56,7 @@ class Rademacher:
 
     A few signs have a short-tailed sum. So where a few rows make up most of a score, as at the
     rare doses of one that is mostly zero, signs alone give p-values that are too small.
+    `studies/dominant_rows.py` measures the size of the test in that case, under each bootstrap.
 
     Parameters
     ----------

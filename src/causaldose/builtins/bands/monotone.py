@@ -31,7 +31,9 @@ _CHECK_DRAWS = 2_000  # they give that level to within 0.002, and more would onl
 class MonotoneBand:
     """Limits that hold for every monotone curve, however steep, and at jumps.
 
-    They are infinite toward the end doses, unless one fills a cell or the outcome is bounded.
+    They are infinite toward the end doses, unless one fills a cell or the outcome is bounded. If
+    no monotone curve fits, it raises `EmptyBandError`. If the data only go the wrong way somewhere,
+    at p < 0.01, it warns and names the doses.
 
     Parameters
     ----------
@@ -39,7 +41,7 @@ class MonotoneBand:
         "increasing" if the curve never falls, or "decreasing" if it never rises. Choose it before
         looking at the data.
     n_cells
-        The rows are pooled into at most this many cells of about equal size, by their doses.
+        The rows are pooled into at most this many cells of about equal counts, by their doses.
 
     Notes
     -----

@@ -80,7 +80,9 @@ def _numbers(value: Any, check: Callable[[object], float | str] = _number) -> An
 class Shift:
     """The change in the mean outcome if each dose were moved. Give one rule.
 
-    A dose that would leave the observed range is held at its edge.
+    A dose that would leave the observed range is held at its edge. That warns if it affects over
+    5% of the rows, unless the edge is a dose of 0. With at most 12 doses, so does a shift that
+    takes over 5% of the rows between them.
 
     Parameters
     ----------
@@ -88,20 +90,56 @@ class Shift:
         `f(dose, covariates)`: n doses and an n x q float array, giving the n new doses. It gets
         the rows analyzed, in the order of the user's table.
     add, multiply, at_most, at_least
-        A number, or a list for a curve of shifts. A limit may be an ordered dose's label.
+        A number, or a list for a curve of shifts. An ordered dose is moved by its scores, and
+        `at_most` or `at_least` may be one of its labels.
 
     Notes
     -----
     The estimand is the mean of Q(d(A, W), W) - Q(A, W). It needs only that each person could have
     had their new dose (Díaz and van der Laan 2012; Haneuse and Rotnitzky 2013).
 
+    Like any mean of a linear map m of the regression Q, it has weights alpha(A, W) such that
+    mean m(f) = mean alpha f for every function f. On a basis b, with a ridge L,
+
+        alpha = b' (sum b b' + L)^-1 sum m(b)
+        estimate = mean of m(Q) + alpha (Y - Q)
+
+    This needs no density, and its bias is the product of the errors in Q and alpha (Chernozhukov,
+    Newey and Singh 2022). The weights never see the outcome, so they are fitted on all rows, where
+    they cancel any error of Q that the basis spans (Hirshberg and Wager 2021). With sampling
+    weights, each row's alpha is moved to what it would be at the typical weight.
+
+    The basis has piecewise-linear curves of the dose and of its standardized residual, their
+    products with the expected dose, curves of the covariates, and the dose times each covariate. A
+    dose that 5% of the rows share gets terms of its own. Q is the cross-fitted regression, before
+    any adjustment. Its residuals are regressed on the same basis, as far as their marginal
+    likelihood supports, so that a poor Q does not inflate the standard error.
+
+    The interval allows for bias by treating the ridge as a prior on Q's error. What alpha leaves
+    unbalanced then has a variance, which is added to the estimate's. The degrees of freedom are
+    Satterthwaite's, so a few large weights widen the interval. The basis, this allowance and the
+    interval are checked only by simulation.
+
+    With fixed effects or `Fit.additive`, the map is applied to the spline that everyone shares. A
+    spline smooths over a jump, which would bias a cap or floor near it. So each of about 64 cells
+    of doses gets a posterior chance of holding a jump, from the score of a step there. The prior
+    gives even odds to no jump, and a jump's height has the residuals' standard deviation. The
+    search runs three times, each on what the last one left. The posterior mean of the bias is
+    subtracted from the estimate, and its variance is added to the estimate's.
+
     References
     ----------
+    Chernozhukov, Newey and Singh (2022). Automatic debiased machine learning of causal and
+    structural effects. Econometrica 90, 967-1027.
+
     Díaz and van der Laan (2012). Population intervention causal effects based on stochastic
     interventions.
 
     Haneuse and Rotnitzky (2013). Estimation of the effect of interventions that modify the received
     treatment. Statistics in Medicine 32, 5260-5277.
+
+    Hirshberg and Wager (2021). Augmented minimax linear estimation. The Annals of Statistics 49,
+    3206-3227.
 
     Examples
     --------

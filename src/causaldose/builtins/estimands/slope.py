@@ -21,6 +21,16 @@ class Slope:
     This is the partialling-out estimator of Robinson (1988), cross-fitted as in Chernozhukov et al.
     (2018). With z the dose's residual, it is sum z (Y - E[Y | W]) / sum z (A - E[A | W]).
 
+    Without adjustments it is their DML2 estimator. Their Theorem 4.1 gives its interval's coverage
+    under a partially linear model, bounded moments, consistent regressions, and an error in the
+    dose's regression whose product with either error is o(1 / sqrt(n)).
+
+    The default's second-order correction, which is only simulated, takes from z whatever a further
+    regression on the covariates still predicts of it. That regression is a kernel ridge with 1/20
+    of the penalty that predicts best, and at most 30% of the degrees of freedom. A kernel blurs
+    rules such as "over 45 and a heavy smoker", so it also has up to 30 small trees of the dose: as
+    many as predict it best in held-out rows.
+
     References
     ----------
     Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018). Double/debiased

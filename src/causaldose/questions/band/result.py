@@ -97,7 +97,14 @@ class Band(Envelope, Result):
     provenance: Provenance = attrs.field(repr=False)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the band over a histogram of the dose, on `ax` or a new figure."""
+        """Draw the band over a histogram of the dose, on `ax` or a new figure.
+
+        The axes are scaled to where the rows are, and a note says what is cut off; `set_xlim` and
+        `set_ylim` bring that back. A few doses are drawn as points with bars. A jump breaks the
+        line, and shading shows where it may lie. Hatching marks doses that no one got, or that over
+        a quarter of people could hardly have got. A file's variable labels name the axes, unless
+        the column or the index was changed.
+        """
         return painter.plot(self, ax)
 
     def _rows(self) -> export.Rows:

@@ -69,6 +69,9 @@ class RegressionBand:
     `details` has the `model`, the `knots`, and the Wald tests of the spline's coefficients:
     `effect_pvalue` for all, and `nonlinearity_pvalue`, which is None with two knots.
 
+    The sandwich variance follows the design. Separation by dose is refused, and so are fixed
+    effects in a logistic model or with over 500 levels.
+
     References
     ----------
     Harrell (2015). Regression Modeling Strategies, 2nd edition.
