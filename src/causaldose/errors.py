@@ -49,11 +49,77 @@ class UnsupportedDesign(CausalDoseError):
 
 
 class CausalDoseWarning(UserWarning):
-    """Base of every warning that the package issues."""
+    """Base of every warning that the package issues.
+
+    Notes
+    -----
+    No check changes a result. These are the main ones, besides those of `OverlapWarning`.
+
+    - **A restated column.** A covariate is a recoding, cut or simple function of the dose, the
+      outcome or its follow-up time, or the reverse. An exact copy is refused. One that also depends
+      on other columns is not found.
+    - **Confounding is left over.** The residuals are correlated with the doses of each row's five
+      nearest neighbors in the covariates (z above 2.8), or there are under 2.5 rows a covariate.
+      Fine patterns among many covariates are missed.
+    - **The outcome is determined.** The covariates explain over 95% of the variance that the curve
+      leaves. Over 85% suffices if they also predict the dose, and a linear model's error is 1.5
+      times the learner's. An outcome that is never negative is judged by its square root. An
+      outcome that only rises or only falls with the dose, with no noise, also warns.
+    - **A very long tail.** The outcome is never negative, and the mean of its residuals, scaled to
+      one spread and without the largest, has a skewness above 0.25.
+    - **Very few events.** Under 20 rows differ from the most common outcome. If most rows share a
+      dose, only the events at other doses count.
+    - **A few rows decide the answer.** One, two or three rows or clusters hold 50%, 60% or 70% of
+      the variance, and each has five times the typical influence. Without them, an estimate moves
+      by over a standard error, or p crosses 0.05 (for an estimate, 1 - `level`) and its z score
+      moves by at least 1. A test that does not reject also warns if they hold over 80%. For a band,
+      only the central 90% of doses count. The check subtracts influence values, so a real refit can
+      change more or less. The warning names the rows by your index and is saved with the result, so
+      take care if the index identifies people.
+    - **Missed clusters.** Clustering would clearly raise the variance, by some grouping with at
+      least 10 groups: a fixed effect, a categorical covariate, a set of indicators, rows with the
+      same dose or the same value of a covariate that determines it, or units with the same history
+      of doses.
+    - **A time series.** Both the dose and the noise persist along a date or an evenly spaced
+      covariate with one row for each value, or else along the table's rows. A series with several
+      rows a day can be missed.
+    - **A panel.** The slope depends on a unit's usual dose, effectively fewer than 8 units change
+      their dose, or the effect changes with the time since adoption. The last is checked only if
+      all units have the same dose before adopting.
+    - **An undeclared design.** The outcome's name or labels suggest cases and controls, `weights`
+      look like counts, or a column seems to number imputations.
+    - **Dropped rows.** Those left out for missing values differ from the rest.
+    """
 
 
 class OverlapWarning(CausalDoseWarning):
-    """Some doses are very unlikely for some values of the covariates."""
+    """Some doses are very unlikely for some values of the covariates.
+
+    To make it an error, call `warnings.simplefilter("error", causaldose.OverlapWarning)`.
+
+    Notes
+    -----
+    Any of these signs raises it. They use the density ratios before the soft cap shrinks them. A
+    dose's `extrapolation` is the estimated share of people whose ratio there would exceed 10.
+
+    - The covariates explain over two thirds of the dose's variation, according to the dose's model,
+      least squares, or a step function of one covariate.
+    - Weighting leaves under 10% of the effective sample.
+    - Over 4% of the rows, and at least 5, have a ratio above 10.
+    - `extrapolation` averages over 12%. Over 20% at one dose suffices if the effect clearly differs
+      between people with low and high doses.
+    - For an outcome that is never negative, `extrapolation` averages over 12% when each person
+      counts by their predicted outcome.
+    - At least 10% of people, at one end of a covariate, get high or low doses less than a tenth as
+      often as predicted. A boundary that involves several covariates can be missed.
+
+    The suggested `exposure_range` is the widest that is predicted to pass these checks, and keeps
+    at least 100 rows and a quarter of the sample.
+
+    It is also raised if over 5% of the sample has under a 5% chance of being followed to the
+    horizon, or of having its outcome observed. So it is if a dose group has under 10 rows at the
+    horizon, and under a quarter of those that it would have without censoring.
+    """
 
 
 @attrs.frozen

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -58,7 +59,9 @@ def test_every_python_option_has_a_documented_flag(command, functions):
 
 
 def test_the_manual_has_every_flag_and_no_other():
-    manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+    docs = Path(__file__).parents[2] / "docs"
+    build = runpy.run_path(str(docs / "flags.py"))["on_page_markdown"]
+    manual = build((docs / "command-line.md").read_text(encoding="utf-8"))
     real = {f for name in typer.main.get_command(app).commands for f in flags_of(name)}
     documented = set(re.findall(r"--[a-z][a-z-]*", manual))
     assert documented == {f for f in real if f[0] == "-"} | {"--no-progress", "--help", "--version"}

@@ -138,10 +138,107 @@ def fit(
     OverlapWarning
         If overlap is poor, or the covariates nearly determine the dose.
 
+    Notes
+    -----
+    **Columns.** Names and labels match regardless of case and spacing. Infinite values, text among
+    numbers, and an identifier among the covariates are refused. The texts `nan`, `NaN`, `<NA>` and
+    `NaT` are missing values. A row that is left out counts under the first reason that applies: a
+    dose outside `exposure_range`, zero weight or person-time, or a missing value.
+
+    - A categorical covariate's levels are sorted numerically and then alphabetically, and each but
+      the first gets an indicator, named as in `race=b`. Text that spells numbers is numeric, unless
+      it has leading zeros. An array's columns are named `w0`, `w1` and so on, and `categorical`
+      takes their positions. Dates become days since 1970 (UTC), and durations become days.
+    - A column of short decimals is read as written, so Stata's single-precision 4.7 is 4.7. A
+      horizon, cut or reference matches a value that agrees with it to six digits.
+    - A binary outcome's event is 1, true, or the first of yes/no, true/false, case/control,
+      dead/alive, positive/negative and present/absent. Of a label and its negation, it is the
+      label. Other text is refused. Of other labelled codes, ordered categories or numbers, it is
+      the higher, and plain numbers keep their units.
+    - An ordered dose is a pandas ordered categorical or a polars `Enum`. Its levels, including
+      unused ones, are scored 0, 1, 2 and so on, unless they are numbers. `at` and `reference` take
+      labels or scores, and `exposure_range` takes only scores.
+
+    **Surveys and clusters.** There is no finite population correction. Cluster labels may repeat
+    across strata. A stratum with one sampling unit is compared with the overall mean, with a
+    warning. Rows that have weight 0, are left out, or lie in another subgroup still count in the
+    design, and values outside a `subset` may be missing. Without `strata`, `subset` is the same as
+    filtering. A fit needs 5 clusters. It warns of fewer than 40, or with `strata` of fewer than 24
+    clusters or 12 degrees of freedom.
+
+    The two-way variance is V(firm) + V(year) - V(firm x year). That can be negative, so it is kept
+    to at least a third of V(firm) + V(year), in every direction. The grouping with fewer clusters
+    sets the degrees of freedom, and the other sets the folds. If one is nested in the other, only
+    the coarser is used. Two-way clusters do not work with `strata` or `Fit.calibrate`.
+
+    **Cases and controls.** Each case gets the weight prevalence / share of cases, and each control
+    (1 - prevalence) / share of controls, as in van der Laan (2008). Controls at high risk carry
+    much of the variance, and with many covariates and few controls a shift's interval is somewhat
+    too narrow.
+
+    - Variances treat cases and controls as two samples of fixed numbers. With `cluster` or
+      `strata`, the number of cases is random, which errs toward wider intervals.
+    - `weights` apply within each kind, whose total is then scaled to the prevalence.
+    - Under `subset`, `exposure_range` or `by`, the prevalence is still that of the whole table's
+      population. Under `missing="drop"`, the complete rows stand for all of their kind.
+    - The outcome must be binary, and neither imputed nor adjusted for missing values.
+    - Matched sets are refused: any `fixed_effects`, and, without `weights`, clusters or strata
+      whose shares of cases are more alike than chance allows.
+
+    **Counts.** With `frequency_weights`, the expanded table may have 5 million rows. `Fit.n` and
+    every other count are of those, while `Fit.rows` lists the original rows.
+
+    **Missing values.** Under "adjust", the outcome learner estimates the chance that an outcome is
+    observed from the dose, the covariates and the weights. Covariates are imputed once for each 5%
+    of rows that are incomplete, but 5 to 20 times, by chained equations on bootstrap samples of the
+    clusters. The predictors are the outcome, the other covariates and a flexible curve of the dose,
+    so that imputing does not flatten the curve. Neither model uses the strata.
+
+    Your own imputations are matched by `.id` or `_mi_id`, or else by order. Design columns may not
+    be imputed. `Fit.n` and the diagnostics describe one imputation.
+
+    **Fixed effects.** They work with every design but `prevalence` and `missing="adjust"`. With
+    `person_time`, the dose's effect is then additive on the rate.
+
+    - Least squares first removes the fixed effects and the linear part of the covariates, and the
+      learners look for nonlinear confounding in the residuals. Their predictions become controls in
+      a spline regression on the dose.
+    - Smooth functions of each row's expected dose are controls too, since units that differ by a
+      factor can look like a bend in the curve. That cannot help with a binary dose, or a common
+      shock of which each unit gets a fixed share. The answer then assumes parallel trends.
+    - The default cluster is the first fixed effect with at least 40 levels, or failing that 10,
+      unless rows are clearly more dependent within another.
+    - A categorical covariate or a set of indicators becomes a fixed effect if it is nested in the
+      cluster, has over 200 levels, or has at least 10 levels that average under 25 rows. So does a
+      numeric copy of the cluster. A known or `randomized` model turns this off.
+    - A level with one row is dropped. A unit whose dose never changes is kept, because it helps to
+      estimate the other terms.
+
+    **scikit-learn.** Any regressor can model the outcome, and any classifier with `predict_proba` a
+    binary one. For the exposure, a regressor becomes the mean of `location-scale`, and a classifier
+    the model of `hazard`. The estimator is cloned, and every unset `random_state` is seeded. Its
+    columns are the dose and then the encoded covariates, or only the covariates for a regressor of
+    the dose. Rows arrive sorted by dose, so give a search a splitter that shuffles.
+
+    Sampling weights reach every model inside pipelines, searches and ensembles. Transformers get
+    none, nor do a search's scores before scikit-learn 1.7; turn on metadata routing to decide that
+    yourself. A model that cannot take weights is fitted to rows drawn in proportion to them, with a
+    warning.
+
+    **Folds** are balanced on the dose and a binary outcome. They share the splines' knots, the
+    trees' bins, the noise and cutpoints of `location-scale`, and a stack's weights. Of these, only
+    the weights see the outcome.
+
+    **Maxima.** A fit needs 20 rows. To protect memory, it allows 2,000 covariates counting
+    indicators, 200 million cells in an array such as rows by grid doses, 5,000 basis functions,
+    1,000 repeats, a million resamples and 100,000 doses in a band.
+
     References
     ----------
     Hudson et al. (2024). An approach to nonparametric inference on the causal dose-response
     function. Section 3.1 has the two nuisances.
+
+    van der Laan (2008). Estimation based on case-control designs with known prevalence probability.
 
     Examples
     --------

@@ -42,6 +42,67 @@ def load_result(path: str | os.PathLike[str]) -> Analysis | Estimate:
     DataError
         If the file is absent, damaged, not a saved analysis, or in a newer format.
 
+    Notes
+    -----
+    The file is strict JSON, so an infinite limit is the text "Infinity" or "-Infinity". An answer
+    that was not asked for is null. Later releases may add keys, and one that removes or changes a
+    key raises `format_version`. An analysis has these:
+
+    - `format_version`: 1.
+    - `n`, `n_left_out`: the rows analyzed and left out.
+    - `test`: `statistic`, `pvalue`, `pvalue_error`, `n_resamples`, `null`, `member`, `details`,
+      `null_distribution`, and a plugin's `description`.
+    - `pvalues`: those for any effect, as `flat`, and for nonlinearity, as `linear`.
+    - `band`: `dose`, `estimate`, `lower`, `upper`, `pointwise_lower`, `pointwise_upper`, `level`,
+      `assumption`, `roughness`, `roughness_rule`, `target`, `reference`, `extrapolation`,
+      `histogram`, `round_doses` and `details`.
+    - `no_band`: why `band` is null, if it is.
+    - `contrast`, `additive`, `regression`: the bands at the two doses of `contrast`, of the
+      additive curve and of the conventional regression, each as for `band`.
+    - `effect_size`: `estimate`, `lower`, `upper` and `level`.
+    - `diagnostics`: the attributes of `Diagnostics`.
+    - `average_slope`: `estimate`, `std_error`, `lower`, `upper`, `pvalue` and `level`.
+    - `estimates`: a list, which may be empty, with the attributes of each `Estimate`.
+    - `sensitivity`: `target`, `contrast`, `estimate`, `std_error`, `level`, `robustness_value`,
+      `robustness_value_interval` and `benchmarks`; and for computing bounds, `scale`,
+      `scale_error`, `covariance` and `critical_value`.
+    - `subgroups`: `by`, and `groups`, each with `level`, `n`, `n_clusters`, `n_missing_outcomes`
+      and `band`.
+    - `calibration`: `rejection_rate`, `std_error`, `lower`, `upper`, `alpha`, `verdict`,
+      `n_replicates` and `pvalues`.
+    - `dose_groups`: `columns`, as in `Fit.by_dose`; `level`; and `is_corrected`, if the crude means
+      allow for censoring.
+    - `sections`: each plugin's section by its label, with the attributes of `SectionResult`.
+    - `settings`, `seed`, `command`: every option that can change the result, the seed, and the
+      POSIX command that reproduces the analysis from the same folder.
+    - `objects`: the arguments that were Python objects, which the file can only name.
+    - `descriptions`: what the components say of themselves, for the methods paragraph.
+    - `distributions`, `versions`: the versions of the components' packages, and of Python and its
+      libraries.
+    - `warnings`: every warning's text.
+    - `warning_topics`: each warning's `kind`, such as "OverlapWarning", and its `subject`, which is
+      "analysis", "curve" or "subgroups".
+    - `data`: how the table was read.
+
+    `data` names the column in each role, under that option's name. It also has:
+
+    - the counts `n_input`, `n`, `n_table_rows` (with frequency weights), `n_clusters`,
+      `n_second_clusters` (of `second_cluster`), `n_strata`, `n_imputations` and
+      `n_missing_outcomes`;
+    - `exclusions`, each with `n_rows`, `reason` and any column that was `missing`, and `warnings`
+      about the data;
+    - the covariates as `encoded`, how many of those columns each has (`covariate_widths`), their
+      omitted `first_levels`, and those `imputed`;
+    - a binary outcome's `event`, `non_event`, `outcome_values` and any `prevalence`, and whether
+      the outcome is `censored` or `is_risk`;
+    - any labels: `outcome_label`, `exposure_label`, `outcome_levels`, `dose_levels`, and `codings`,
+      which says how they were used.
+
+    In place of an analysis's answers, `causaldose estimate` writes the attributes of its
+    `Estimate`, and has its `command` in `settings`. Two other files cannot be reopened: `causaldose
+    compare` writes `tests` and `caution` in place of the answers, and `causaldose plugins --json`
+    writes `format_version`, `interface_version`, `components` and `problems`.
+
     Examples
     --------
     >>> import numpy as np, causaldose as cd

@@ -100,7 +100,10 @@ def analyze(
         flags.switch("--by-dose", "Add counts, events, crude and adjusted means by dose group."),
     ] = False,
     dose_groups: Annotated[
-        str | None, flag("N|X,Y", "How many dose groups (5), or the doses that start them.")
+        str | None,
+        flag(
+            "N|X,Y", "How many dose groups (5), or their cut points. Write a single one as '10,'."
+        ),
     ] = None,
     covariates_by_dose: Annotated[
         bool, flags.switch("--covariates-by-dose", "Add a table of the covariates by dose group.")
@@ -124,7 +127,8 @@ def analyze(
         bool, flags.switch("--sensitivity", "Add how strong a hidden confounder would have to be.")
     ] = False,
     contrast: Annotated[
-        list[str] | None, flag("X,Y", "The sensitivity of dose Y against X, not of the slope.")
+        list[str] | None,
+        flag("X,Y", "The sensitivity of dose Y against X, not of the first estimand or the slope."),
     ] = None,
     benchmarks: Annotated[
         list[str] | None, flag("A,B|none", "The covariates to compare a confounder with.")
@@ -138,7 +142,16 @@ def analyze(
         flag("A,B", "Add these sections, such as a plugin's.", "--sections", "--section"),
     ] = None,
 ) -> None:
-    """Test for an effect of the dose, and bound its curve."""
+    """Test for an effect of the dose, and bound its curve.
+
+    --xlabel and --ylabel apply to all outputs but the JSON and CSV. If the data reject every curve
+    within the roughness bound, the test is reported with a warning and no band. If one output
+    cannot be written, the others still are.
+
+    Each row of a CSV file also names the outcome and the exposure, and counts the rows left out.
+    With --by it has a column 'subgroup', which is 'all' for the whole sample. An infinite limit is
+    written as inf, and a cell that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     paths = {"--json": json_path, "--csv": csv, "--plot": plot, "--report": report}
     paths |= {"--methods": methods, "--figure": figure_path, "--table": table}
     outputs = Outputs.checked(source.file, paths | {"--estimates-csv": estimates_csv})

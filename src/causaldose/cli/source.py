@@ -70,7 +70,7 @@ class Source:
         list[str] | None, flag("A,B", "Units, periods or other groups that each get an intercept.")
     ] = None
     exposure_range: Annotated[
-        str | None, flag("LOW,HIGH", "Leave out other doses. Either end may be empty.")
+        str | None, flag("LOW,HIGH", "Leave out other doses. Either end may be empty, as in ',20'.")
     ] = None
     missing: Annotated[
         str | None,

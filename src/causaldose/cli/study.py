@@ -34,9 +34,11 @@ def study(
         float | None, flag("M", "Stop after this long, and summarize what is finished.")
     ] = None,
     figure: Annotated[str | None, flag("PATH", "Draw a figure, as .png, .svg or .pdf.")] = None,
-    table: Annotated[str | None, flag("PATH|-", "Write a paper's tables, as .md or .tex.")] = None,
+    table: Annotated[
+        str | None, flag("PATH|-", "Write the study's tables, as .md or .tex.")
+    ] = None,
     measure: Annotated[
-        str | None, flag("NAME", "What they show, such as power or coverage.")
+        str | None, flag("NAME", "What the figure and tables show, such as power or coverage.")
     ] = None,
     against: Annotated[str | None, flag("FACTOR|n", "What the figure's axis shows.")] = None,
     xlabel: Annotated[str | None, flag("TEXT", "The label of that axis.")] = None,

@@ -60,7 +60,8 @@ def read_table(
         The name of a workbook's sheet or an R file's data frame, or its number, counted from 1.
     na_values
         Marks for a missing value, such as -99, besides the usual ones (an empty cell, "NA", "."
-        and the like). An empty list keeps the usual ones as labels in columns of text.
+        and the like). A value label, such as "Refused", stands for its code. An empty list keeps
+        the usual ones as labels in columns of text.
     columns
         Read only these columns, matched up to case and spacing. They help to find the header and
         the sheet, and nothing in the other columns can cause a refusal. The columns that number
@@ -77,6 +78,55 @@ def read_table(
         If the file is absent, damaged, ambiguous, too large or not a table.
     OptionError
         If an option is invalid or does not apply to the format.
+
+    Notes
+    -----
+    **Formats.** The format is recognized from the file's contents, or else its extension. The file
+    may be compressed with gzip, bzip2, xz, zstd or lz4, or be the only table in a zip or tar
+    archive. All formats but text and xlsx need the extra `formats`, as do zstd and lz4.
+
+    - Text may be separated by commas, semicolons, tabs, bars or spaces. Floats are read exactly.
+    - In a workbook, formulas give their saved values, and hidden rows are read too. In xls, xlsb
+      and ods files, a formula's error becomes an empty cell.
+    - Parquet, Feather and Arrow keep their types. Decimals become floats, unless they are long
+      identifiers.
+    - Stata, SPSS (sav, zsav, por) and SAS (sas7bdat, xpt) files keep their value labels. Those of
+      SAS are read from `NAME.sas7bcat` or `formats.sas7bcat`, beside the data.
+    - R files (rds, rda, RData) keep factors, dates and haven's labels, but not row names. A data
+      frame in a list is named as in `sheet="study$data"`. No R code is run.
+
+    **What is detected.**
+
+    - A legacy encoding is guessed, with a warning if a name or label depends on the guess.
+    - Decimal and thousands marks are inferred from the column or its neighbors. Without other
+      evidence, `1.234` in a comma-separated file is a decimal, and `1,234` is an error.
+    - Titles, empty rows and an unnamed index column are skipped. A labelled total or a note under
+      the table is left out, with a warning.
+    - Missing values are empty cells, `NA`, `N/A`, `#N/A`, `NaN`, `NULL`, `.`, `.a` to `.z`, and
+      SPSS's user-missing codes. `None` is an ordinary label.
+    - Codes with leading zeros, such as `0128`, stay text.
+
+    **What is refused.** A table is refused if it has ragged rows, duplicate names, a row of units
+    or an unlabelled total. Checksums and row counts are verified where the format has them. Text is
+    refused if it has a block of zero bytes, or if stray quotation marks join rows together. A file
+    that may have been cut short, as when a table fills its sheet to the last row, gets a warning.
+
+    Some damage cannot be seen: text cut at the end of a line or in its last field, a cut SPSS file
+    that records no row count, or a changed value in a format without checksums (text, xls, Arrow,
+    Stata, SAS and SPSS).
+
+    The columns read may have 200 million cells. A file may have three layers of packing, and unpack
+    to 2 GiB. Above 64 MiB, it may unpack to 200 times its packed length.
+
+    **Value labels.** `fit` checks each labelled code in a numeric column. Labels can be lost on the
+    way there, so this function also warns of suspect codes. To use a code as it is, pass the column
+    to `fit` as an array.
+
+    - A code labelled as no answer, such as 9 = Don't know, is an error. If it is a scale's midpoint
+      or one of two values, it gets a warning.
+    - A conventional code far from the other values, such as 88 = None among 0 to 30, is an error.
+    - The ends of a labelled scale, such as 1 = Disagree and 7 = Agree, are used.
+    - Any other, such as 90 = 90 or older, gets a warning.
 
     Examples
     --------

@@ -30,7 +30,8 @@ class Diagnostics(Result):
     Attributes
     ----------
     effective_n : float
-        Kish's effective sample size, under the density ratio times any sampling weights.
+        Kish's effective sample size, under the density ratio times any sampling weights. It does
+        not count clustering.
     ratio : Quantiles
         The ratio as used, after the adjustments: `min`, `p05`, `p25`, `median`,
         `p75`, `p95` and `max`.
@@ -89,7 +90,8 @@ class Diagnostics(Result):
         kind
             "overlap" for the ratio and the effective sample size along the dose, "balance" for
             the covariates' correlations with the dose, or "dose" for violins of the dose by
-            outcome group. An outcome may add kinds of its own.
+            outcome group. An outcome may add kinds of its own. A time to event adds
+            "risk-over-time", which comes from the hazard model alone and has no band.
         """
         own = {x.name: x for x in self.exhibits if x.y_label}
         usual = {"overlap": plots.overlap, "balance": plots.balance, "dose": plots.dose_by_outcome}
@@ -104,7 +106,8 @@ class Diagnostics(Result):
         Parameters
         ----------
         kind
-            "overlap" for `along_dose`, "balance", "learners", or the name of an exhibit.
+            "overlap" for `along_dose`, "balance", "learners", or the name of an exhibit, such as
+            "follow-up" for a time to event.
         per
             As for any result. No diagnostic is rescaled by it.
         """

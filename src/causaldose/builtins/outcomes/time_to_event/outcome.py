@@ -83,6 +83,36 @@ class TimeToEvent:
     (2024). That weight rests on the events' hazards, which are fitted by the case-base sampling of
     Hanley and Miettinen (2009).
 
+    The hazards of the event, competing events, censoring and entry are cross-fitted. Each is a
+    nonparametric baseline times a function of the dose and covariates. Beyond 64 distinct event
+    times, neighboring times are grouped. The events' hazards give Q, the expected outcome given the
+    dose and covariates. A row's outcome is then replaced by
+
+        Y* = Q + sum over its times at risk of [m(t) - m(t-)] / K(t).
+
+    Here m(t) is the expected outcome given the row's history to t, and K(t) is its chance of being
+    followed at t, kept above min(0.1, 5 / (sqrt(n) log n)). Y* has conditional mean Q if either the
+    events' hazards or K are right. It is in `Fit.rows`, and can lie outside 0 to 1.
+
+    The band ignores the noise in the weights for delayed entry. If the events' model is wrong, the
+    curve averages over a somewhat different population. Rows with no time at risk before the
+    horizon are left out and counted. `missing="adjust"` imputes covariates, but drops rows that
+    lack a time or an event.
+
+    The whole event column decides its coding, before any `subset`:
+
+    - Of 0 and 1, or booleans, 1 is the event. Of 1 and 2 it is 2, as in R; if both are events, give
+      `censored=[]`.
+    - Two labels are read by their meaning: yes and no, dead and alive, or anything and "censored".
+    - For several codes that include 0, "censored" or "alive", give `cause=`, or `censored=0` to
+      count any event.
+    - For anything else, give `censored=`, and `cause=` if events compete.
+    - Tables use names such as `cens` or `CNSR` both ways, so such a column gets a warning until you
+      give `censored=`.
+
+    The output says "within 5 years" if the time column is named `years`, and likewise for hours,
+    days, weeks and months.
+
     References
     ----------
     Hanley and Miettinen (2009). Fitting smooth-in-time prognostic risk functions via logistic
