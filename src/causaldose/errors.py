@@ -53,7 +53,7 @@ class CausalDoseWarning(UserWarning):
 
     Notes
     -----
-    No check changes a result. These are the main ones, besides those of `OverlapWarning`.
+    These are the main checks, besides those of `OverlapWarning`.
 
     - **A restated column.** A covariate is a recoding, cut or simple function of the dose, the
       outcome or its follow-up time, or the reverse. An exact copy is refused. One that also depends
