@@ -1,7 +1,8 @@
-"""A hook of mkdocs, which puts every built-in component's docstring in the API reference.
+"""A hook of mkdocs, which puts the built-in components and the checks in the API reference.
 
 mkdocstrings would show a component as its private class, and cannot see the arguments of an
-`attrs` class. Users know it by its name and those arguments.
+`attrs` class. Users know it by its name and those arguments. The conformance checks are private
+functions too, whose names and rules a plugin's author sees in a failure.
 """
 
 import inspect
@@ -10,12 +11,12 @@ from typing import Any
 
 from causaldose.core.hooks import KINDS
 from causaldose.core.registry import REGISTRY
+from causaldose.testing.run import CHECKS
 
-MARK = "<!-- components -->"
 _HEADING = re.compile(r"^(\w+)\n-{3,}\n", re.MULTILINE)  # of a section of a docstring
 
 
-def reference() -> str:
+def components() -> str:
     """A section for each kind, and in it an entry for each name."""
     built_in = [entry for entry in REGISTRY.entries() if entry.distribution == "causaldose"]
     parts = []
@@ -25,9 +26,23 @@ def reference() -> str:
     return "\n\n".join(parts)
 
 
+def checks() -> str:
+    """A table for each kind, with the name and the rule of each of its checks."""
+    lines = []
+    for kind, own in CHECKS.items():
+        lines += ["", f"### Checks of the kind `{kind}`", "", "| Check | Rule |", "|---|---|"]
+        for check in own:
+            rule = " ".join((check.__doc__ or "").split()).replace("|", "&#124;")
+            lines.append(f"| `{check.__name__}` | {rule} |")
+    return "\n".join(lines)
+
+
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """The hook that mkdocs calls for each page."""
-    return markdown.replace(MARK, reference()) if MARK in markdown else markdown
+    for mark, write in (("<!-- components -->", components), ("<!-- checks -->", checks)):
+        if mark in markdown:
+            markdown = markdown.replace(mark, write())
+    return markdown
 
 
 def _entry(name: str, factory: Any) -> str:

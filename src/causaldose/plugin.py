@@ -1,4 +1,72 @@
-"""Everything that a plugin may import. The built-in components use nothing else."""
+"""Everything that a plugin may import. The built-in components use nothing else.
+
+A component is any object with the methods of its kind's protocol, such as `TestMethod`. It needs
+no base class. Each protocol states its own contract, and what follows holds for every kind.
+
+Y is the outcome, A the dose and W the covariates. Q(a, w) is the regression of Y on A and W,
+theta(a) the curve, and g the dose's density. Shapes count n rows, G grid doses, D basis functions
+and M bootstrap draws. `Floats` and `Ints` are NumPy arrays.
+
+## Rules
+
+- Take all randomness from the `rng` that you are given.
+- Do not change an input. `attrs.evolve` makes a changed copy.
+- Keep no state between calls. One object serves every fold, on several threads at once, and is
+  pickled for worker processes.
+- Raise `OptionError` for a bad argument and `DataError` for unusable data. The module `options`
+  has validators for arguments. Any other exception, a NaN or a wrong shape becomes a `PluginError`.
+- Take means and variances in the way that `Sample` describes.
+
+## What a component can work with
+
+If it cannot handle a design, say so in a class attribute: `refuses = frozenset({"clusters"})`. A
+user who combines the two gets an `OptionError`. The designs are "weights", "clusters", "two-way
+clusters", "strata", "imputations", "fixed effects", "missing outcomes", "modelled outcomes" (such
+as censored ones) and "person-time". Person-time enters as weights, so refusing weights also
+refuses rates.
+
+One component can depend on another through `needs` and `offers`, two sets of phrases. A call is
+refused if a component needs a phrase that no chosen component offers. The only built-in phrase is
+`RATIO_GRID`, which guarantees `Nuisances.ratio_grid`.
+
+## Words for the methods paragraph
+
+The paragraph calls a component by its name, and claims nothing for it, unless it has these
+attributes or properties. Results save them in their provenance.
+
+- `methods_text` is a string, or a tuple of a string and its references, such as
+  `("a rank test (Roe 2001)", "Roe A (2001). A rank test.")`. A phrase is fitted into a sentence,
+  as in "We tested ... with a rank test", and text that ends in a full stop stands alone. "{dose}"
+  becomes the dose's name, and "{mean}" words such as "mean weight".
+- `methods_guarantee` is a sentence on what is proved and where. Its references go in
+  `methods_text`.
+- `methods_departure` is a phrase, such as "the choice of the bandwidth", for the list of steps
+  that are calibrated only by simulation.
+
+Reports never guess from a component's name. `Component.declares` lists the traits that change
+what they say, as in `declares = frozenset({"in outcome units"})`.
+
+## Names and loading
+
+A plugin is a module in the entry-point group `causaldose`. It has a function for each kind that it
+supplies, which is marked `@hookimpl` and returns `{name: factory}`. These hooks are
+`causaldose_tests`, `causaldose_bands`, `causaldose_function_classes`, `causaldose_estimators`,
+`causaldose_bootstraps`, `causaldose_estimands`, `causaldose_sections`, `causaldose_outcomes`,
+`causaldose_outcome_learners`, `causaldose_exposure_learners`, `causaldose_folds`,
+`causaldose_adjustments` and `causaldose_scenarios`. One more, `causaldose_adapt(kind, value)`,
+lets users pass another library's object. It returns a wrapper, or None.
+
+A name starts with a letter, and may contain letters, digits, "-", "_" and ".". When a user writes
+`"name(1, key='text')"`, the factory is called with those arguments. They must be literals, and are
+never evaluated. If two plugins share a name, users write `"distribution:name"`. No plugin can
+change a default, and `causaldose.register` refuses a name that a package already uses.
+
+The first lookup imports every installed plugin. So import heavy libraries inside methods, and do
+not call `resolve` or `causaldose.register` at import. A plugin is skipped with a warning if it
+fails to import, misspells a hook, or sets `CAUSALDOSE_INTERFACE` to anything but 1. To load fewer
+plugins, set the environment variable `CAUSALDOSE_PLUGINS` to a comma-separated list of
+distributions or entry points, or to "none".
+"""
 
 from causaldose import options
 from causaldose.core.answers import Exhibit, Modelled, Quantities, Response

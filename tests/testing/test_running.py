@@ -1,7 +1,6 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from support import broken
 import causaldose as cd
 from causaldose.plugin import FunctionSpace
 from causaldose.testing import ConformanceError, check_component, conformance_tests
-from causaldose.testing.run import CHECKS
 
 AUTHORS_FILE = """
 from causaldose.testing import conformance_tests
@@ -93,9 +91,3 @@ def test_the_authors_own_traceback_is_kept():
 def test_misuse_is_refused(arguments, expected, message):
     with pytest.raises(cd.OptionError, match=message):
         conformance_tests(*arguments, expected_failures=expected)
-
-
-def test_the_reference_names_every_check():
-    page = (Path(__file__).parents[2] / "docs" / "interfaces.md").read_text(encoding="utf-8")
-    names = {check.__name__ for checks in CHECKS.values() for check in checks}
-    assert {name for name in names if f"`{name}`" not in page} == set()

@@ -14,13 +14,19 @@ from causaldose.numerics.arrays import Floats
 class Quantities:
     """An estimand's answer, for K numbers. With one number, the last axis may be left out.
 
+    Each interval is the estimate plus or minus a multiple of its standard error, so report any
+    other interval or test in `details` and `notes`. Several numbers are drawn as a forest plot, or
+    as a curve if they have `at`. The user gets floats for one number without `at`, and otherwise
+    arrays.
+
     Attributes
     ----------
     estimate
         Shape (K,).
     influence
         Each row's influence values, shape (n, K): the estimate's error is their weighted mean. The
-        engine centers them, and applies the weights, clusters, strata and imputations.
+        engine centers them, and applies the weights, clusters, strata and imputations. So do not
+        multiply them by the weights, or divide them by n.
     description
         What is estimated, as a phrase such as "the change in the {mean} if {dose} were doubled".
         "{mean}" becomes the outcome's own words, such as "mean weight", and "{dose}" its name.
@@ -28,7 +34,10 @@ class Quantities:
         What the numbers measure, for a plot's axis, such as "change in the {mean} per unit".
     assumptions
         All that a causal reading assumes: for each short name, such as "Exclusion", a sentence or
-        two. They take the place of the usual ones, such as no unmeasured confounding.
+        two. They take the place of the usual ones, such as no unmeasured confounding, so list
+        consistency and no interference too. The design's own, such as values missing at random, are
+        added. If there are none, the result states the usual ones; or, for an estimand with
+        `columns`, that it stated none.
     names
         A label for each number. By default its place in `at`, or else its number.
     at, axis
@@ -40,7 +49,8 @@ class Quantities:
         The degrees of freedom of the t distribution. By default those of the clusters.
     weights, residuals
         For sensitivity bounds: alpha, shape (n, K), and the outcome's residuals, shape (n,). To
-        first order the estimate depends on the outcomes through the mean of their product.
+        first order the estimate depends on the outcomes through the mean of their product. Leave
+        out any part that confounding cannot bias. `Fit.sensitivity` needs both, and one number.
     mapped_weights
         m(alpha), shape (n, K), where m is the estimand's linear map. It makes the bounds less
         sensitive to errors in alpha.
@@ -48,7 +58,8 @@ class Quantities:
         The sample that the arrays belong to, if it has fewer rows or other weights than that of
         the regressions.
     notes
-        Sentences for the summary, with the same two placeholders.
+        Sentences for the summary. These, `units`, `assumptions` and `axis` take the same two
+        placeholders. With imputations, results show the first one's notes.
     amounts
         Numbers in the outcome's units, which a note quotes as "{name}". `per` rescales them.
     details

@@ -73,7 +73,28 @@ class Component(Generic[T]):
 
     @property
     def declares(self) -> tuple[Trait, ...]:
-        """The traits in its optional set `declares`."""
+        """The traits in its optional set `declares`, by which reports choose their words.
+
+        - A learner that "is known" gives the true nuisance, which is then listed in
+          `Nuisances.known`. `soft-cap` and `second-order` are skipped, and results say so.
+        - An estimand "in outcome units" is rescaled by `per=`. A ratio must not declare this.
+        - An estimand that "needs no curve" gets no warnings about the curve's overlap.
+        - For an estimand that "is a linear map", the methods describe how `debiased` estimated it.
+        - An estimand that "compares like rows" uses only `partialled`, so its summary lists no
+          exposure learner. For a test with this trait, summaries explain "no-effect" and "parallel"
+          as they do for the default test, and not by its docstring.
+        - An adjustment that "only caps the ratio" is left out of the methods if no ratio reached
+          the cap.
+        - If a band "inverts a test", summaries give that as the reason when it holds a flat curve
+          that the test rejects.
+        - A band that "reports shape" has all the `details` of the default `causaldose.Band`.
+        - For an estimator that "weights residuals", the methods describe the density ratio.
+        - An estimator that "only adds a correction" is left out of the methods where a regression
+          gives the curve.
+        - For a function class that "is a ladder", the methods say that a band uses one member.
+        - With a section that "examines the slope", an analysis with no estimand gives the average
+          slope too.
+        """
         given = getattr(self.value, "declares", ())
         if not isinstance(given, set | frozenset | tuple | list) or {*given} - {*get_args(Trait)}:
             raise self.broke(f"has declares = {given!r}. Give a set of some of {get_args(Trait)}.")

@@ -172,7 +172,8 @@ class Inquiry:
     def scores(self, functions: Functions | Floats) -> Scores:
         """The estimator's mean(theta(A) h(A)), with influence values, for each centered h.
 
-        Give a class's functions, or a matrix with a column for each h, shape (n, D).
+        Give a class's functions, or a matrix with a column for each h, shape (n, D). The influence
+        values treat the doses as fixed.
         """
         if not isinstance(functions, Functions):
             design = self.design()
@@ -218,8 +219,9 @@ class Inquiry:
     def resample(self, influence: Floats) -> Floats:
         """The bootstrap's draws of the error of D means, shape (M, D).
 
-        `influence` is centered, with a row for each row of the sample. Weights and clusters are
-        applied here. Draws are joint only within one call, so pass all columns at once.
+        `influence` is centered, with a row for each row of the sample. Weights, clusters, strata
+        and imputations are applied here. Draws are joint only within one call, so pass all columns
+        at once.
         """
         sample = self.nuisances.sample
         return resample(self.bootstrap, influence, sample, self.n_resamples, self.seed)
@@ -315,10 +317,43 @@ class Envelope:
 class TestMethod(Protocol):
     """A test of a null curve.
 
-    Two optional sets say what it can do. `nulls` holds any of "flat", "linear", "given",
-    "no-effect" and "parallel", and by default only "flat". `uses` names the options that it heeds,
-    of "function_class", "estimator", "bootstrap" and "n_resamples", and by default none. Any other
-    is refused.
+    Two optional sets say what it can do, and a user who asks for anything else gets an error.
+    `nulls` holds any of "flat", "linear", "given", "no-effect" and "parallel", and by default only
+    "flat". `uses` names the options that change its answer, of "function_class", "estimator",
+    "bootstrap" and "n_resamples", and by default none.
+
+    A given null arrives as a function of the dose. Test its shape, and ignore its height. For
+    "no-effect" use `inquiry.conditional_scores`, and for "parallel" `inquiry.subgroups`. Summaries
+    describe the test with the first paragraph of its class's docstring.
+
+    To apply the built-in test to another curve, build a pseudo-outcome whose regression on some
+    variable is that curve, and call `supremum_test`.
+
+    Examples
+    --------
+    The covariance of the dose with the curve less the null. Two steps serve only the given null:
+    `expected` is the score under it, and `doses_part` is the error from sampling the doses.
+
+    >>> from causaldose.plugin import center, mean
+    >>> from causaldose.testing import check_component
+    >>> class Trend:
+    ...     nulls = frozenset({"flat", "given"})
+    ...     uses = frozenset({"estimator", "bootstrap", "n_resamples"})
+    ...
+    ...     def test(self, inquiry, null):
+    ...         design, nuisances = inquiry.design(null), inquiry.nuisances
+    ...         basis = design.residualize(design.dose[:, None])
+    ...         scores = inquiry.scores(basis)
+    ...         expected = mean(basis * design.null_curve[:, None], design.weights)
+    ...         departure = design.residualize(nuisances.pseudo_outcome - design.null_curve)
+    ...         doses_part = basis * (departure - nuisances.correction)[:, None]
+    ...         influence = scores.influence + center(doses_part, design.weights)
+    ...         statistic = abs(scores.estimate - expected)[0]
+    ...         draws = np.abs(inquiry.resample(influence)[:, 0])
+    ...         pvalue = (1 + np.sum(draws >= statistic)) / (1 + len(draws))
+    ...         return Decision(statistic=statistic, pvalue=pvalue, null_distribution=draws)
+    >>> check_component("test", Trend())["holds_its_size"]
+    'passed'
     """
 
     def test(self, inquiry: Inquiry, null: Null) -> Decision:
@@ -328,8 +363,18 @@ class TestMethod(Protocol):
 class BandMethod(Protocol):
     """A simultaneous confidence band.
 
-    `targets` holds the names of those that it can bound, and by default only "curve". `uses` is
-    as for a test, and may also hold "roughness" and "span".
+    `targets` holds the names of those that it can bound, as in `Target`, and by default only
+    "curve". `fit.band()`, `fit.analyze()` and studies ask for "centered" by default, so the users
+    of a band without it must always give a target. `uses` is as for a `TestMethod`, and may also
+    hold "roughness" and "span".
+
+    - With probability `target.level`, the band must hold at every dose from `target.low` to
+      `target.high`.
+    - `target.doses` only say where to report it. Tune and calibrate on a grid of your own, so that
+      they cannot change the band.
+    - The estimate must be finite, and lie between the limits.
+    - If `largest` holds M draws of the largest error, the critical value is
+      `critical_values(largest[None], target.level)[0]`.
     """
 
     def band(self, inquiry: Inquiry, target: Target) -> Envelope:

@@ -1,9 +1,4 @@
-"""The protocol of each kind of component.
-
-Any component may also have `needs` and `offers`, two sets of phrases. A fit, test or band is
-refused, before any computing, if one component needs what none of the others offers. It may
-also have `refuses`, a set of the designs that it cannot work with, as in `Sample.designs`.
-"""
+"""The protocols of most kinds of component. `causaldose.plugin` has the rules for every kind."""
 
 from collections.abc import Sequence
 from typing import Any, Literal, Protocol
@@ -35,11 +30,15 @@ class OutcomeModel(Protocol):
 class OutcomeLearner(Protocol):
     """Fits an `OutcomeModel`.
 
-    Other components use it as a general regression too, and then may pass a constant dose.
+    Other components borrow the learner for their own regressions, so the dose may be constant. In a
+    small fold, so may the outcome. A learner of either nuisance has these options:
 
-    It may set `pretrained = True`, to be fitted once on all rows, in the user's units. It may add
-    `fit_folds(sample, splits, rng, run)`, which returns one model a split, to share work between
-    folds; `run(tasks, label)` calls a list of functions, in parallel where the user allows it.
+    - To share work between folds, add `fit_folds(sample, splits, rng, run)`, which returns a model
+      for each split. `run(tasks, label)` calls a list of functions, in parallel where allowed.
+    - To be fitted once on all rows, in the user's units, set `pretrained = True`. The adjustments
+      still run, unless it also declares "is known".
+    - To use another learner inside it, call `resolve("outcome-learner", spec)`, and then
+      `Fitted.of(component, sample, rng)`, whose predictions are checked.
     """
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> OutcomeModel:
@@ -57,12 +56,18 @@ class ExposureModel(Protocol):
         """g(dose | covariates), shape (m,).
 
         Only g(a) / g(a | w) is used, so any base measure will do if it is the same for all
-        covariates and folds: length, counts, or the dose's own marginal distribution.
+        covariates and folds: length, counts, or the dose's own marginal distribution. A model of
+        bins can return P(bin | w) / P(bin), which suits continuous, discrete and mixed doses alike.
         """
 
 
 class ExposureLearner(Protocol):
-    """Fits an `ExposureModel`. `pretrained` and `fit_folds` are as for `OutcomeLearner`."""
+    """Fits an `ExposureModel`. It has the same options as an `OutcomeLearner`.
+
+    If it can only give the density ratio at each row's own dose, set `offers = frozenset()`, and
+    give its model `ratio(sample)` in place of `density`. It then cannot serve `tmle` or a stack,
+    and the fit checks the ratio's scale as it does that of a `causaldose.KnownRatio`.
+    """
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> ExposureModel:
         """Return a new model, heeding `sample.weights` and ignoring `sample.outcome`."""
@@ -71,8 +76,18 @@ class ExposureLearner(Protocol):
 class Adjustment(Protocol):
     """A step that mends the nuisances after cross-fitting, such as a cap on the ratio.
 
-    Steps run in the user's order. They see an outcome with two values as 0 and 1, and before any
-    truncation a ratio may be infinite.
+    It returns the nuisances with a new `outcome_grid` or `ratio`. To report a value, pass
+    `details={**nuisances.details, "name": value}`. An outcome with two values is seen as 0 and 1.
+
+    - If you change `ratio`, change `ratio_grid` in the same way. Keep a missing outcome's ratio at
+      0.
+    - Do not change a nuisance that is listed in `nuisances.known`, except to cap a ratio.
+    - Any change to a correct nuisance must fade as n grows.
+
+    The user's list runs in order, and replaces the default `["truncate", "soft-cap",
+    "second-order"]`. A new step belongs just before `second-order`. Before `truncate`, a ratio may
+    be infinite. After `second-order`, a change makes that step's variance out of date, and the fit
+    warns.
     """
 
     def adjust(self, nuisances: Nuisances, rng: np.random.Generator) -> Nuisances:
@@ -80,14 +95,57 @@ class Adjustment(Protocol):
 
 
 class FunctionClass(Protocol):
-    """The class H of functions of the dose over which the statistic is a supremum."""
+    """The class H of functions of the dose over which the statistic is a supremum.
+
+    It is given as a `FunctionSpace`: a basis, which is centered for you but not scaled, and a
+    maximizer. The statistic is Psi(score) = `score @ maximizer(score)`. If the coefficients lie in
+    a box, the maximizer is `sign(score)`. If they lie in a ball, it is `score / norm(score)`.
+
+    - The class must be bounded. It may depend on the design, but not on the score.
+    - Psi must never be negative, so include 0 or each member's negative. A one-sided class gives a
+      one-sided test, and its band also uses the class's mirror image.
+    - The maximizer must return finite values for any score, including all zeros.
+    - Tied doses can make a column constant and the covariance singular. Drop such columns before
+      scaling, and use a pseudo-inverse.
+    - A band is bounded only if some member is correlated with the dose. The band's candidate curves
+      do not come from the class, so even step functions give a band for the slope.
+
+    You may tune the class on `design.pseudo_outcome`, but the p-value will not allow for that. To
+    keep it valid, return all the candidates as a `Combination`. Their smallest p-value is then
+    calibrated as one test.
+
+    The optional fields of `FunctionSpace` make tests faster and bands exact. `quadratic_space` and
+    `roughness_space` fill them in. To choose the latter's `kappa`, look at `spectrum.roughness`,
+    which lists the penalties of uncorrelated functions of unit variance, from smooth to rough.
+
+    Examples
+    --------
+    Step functions with small jumps:
+
+    >>> from causaldose.plugin import Spectrum, roughness_space
+    >>> from causaldose.testing import check_component
+    >>> class SmoothSteps:
+    ...     def prepare(self, design):
+    ...         basis = np.eye(10)[np.minimum(10 * design.unit_dose("quantile"), 9).astype(int)]
+    ...         jumps = np.diff(np.eye(10), axis=0)
+    ...         spectrum = Spectrum.of(design.covariance(basis), penalty=jumps.T @ jumps)
+    ...         return roughness_space(basis, spectrum, kappa=5.0)
+    >>> check_component("function-class", SmoothSteps())["constraints_agree"]
+    'passed'
+    """
 
     def prepare(self, design: Design) -> FunctionSpace | Combination:
         """Return the class on the observed doses."""
 
 
 class Estimator(Protocol):
-    """Turns nuisances and a basis into scores."""
+    """Turns nuisances and a basis into scores.
+
+    A score is a weighted mean over the observed doses, so treat the doses as fixed. The influence
+    values hold only the parts that are due to the residuals and the covariates, and have a weighted
+    mean of 0. To target the class, as TML does, call the `maximizer` of each of
+    `functions.members`.
+    """
 
     def scores(self, nuisances: Nuisances, functions: Functions) -> Scores:
         """Estimate mean(theta(A) h(A)) for each column h of `functions.basis`."""
@@ -99,7 +157,8 @@ class Bootstrap(Protocol):
     def draw(self, influence: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
         """Return shape (n_draws, D), with mean 0 and covariance influence' influence / n^2.
 
-        `influence` has shape (n, D), with one centered row for each independent unit.
+        `influence` has shape (n, D), with one centered and weighted row for each independent unit.
+        The covariance may be singular.
         """
 
 
@@ -117,13 +176,22 @@ class FoldScheme(Protocol):
 
 
 class Scenario(Protocol):
-    """A way to draw data whose curve is known.
+    """A way to draw data whose curve is known. All but `draw` and `curve` is optional.
 
-    It may add `oracle_curve(dose)`, the curve to tune an oracle by when its own is flat;
-    `outcome_mean(dose, covariates)` and `density(dose, covariates)`, the true nuisances;
-    `effect_varies`, whether the dose's effect differs between people; `true_value(estimand)`, an
-    estimand's numbers or None; and `fit_options`, a dict of options for `fit`, such as a learner
-    that is wrong on purpose, or an `outcome` that finds its columns in `Sample.columns`.
+    - `outcome_mean(dose, covariates)` and `density(dose, covariates)` are the true nuisances. The
+      conformance checks need the first to verify `curve` against the data.
+    - `oracle_curve(dose)` is the curve on which to tune an oracle when the true one is flat.
+    - `effect_varies = True` says that the effect depends on the covariates, so that the nulls
+      "no-effect" and "parallel" are false. False says that it is the same for everyone, so that
+      `curve` gives an estimand's true value. Without it, `outcome_mean` decides.
+    - `true_value(estimand)` returns an estimand's true numbers, or None if it does not know them.
+      `estimand.label` is the name with its arguments, and `estimand.value` the object.
+    - `fit_options` is a dict of options for `fit`, such as a learner that is wrong on purpose. If
+      it names an `outcome`, put that outcome's columns in `Sample.columns`.
+
+    An estimand with columns of its own needs `true_value`. Put an instrument in `Sample.columns`
+    under its name. Put further exposures last among the covariates, and give `dose_name` and
+    `covariate_names`. `curve` is then that of the sample's dose.
     """
 
     def draw(self, n: int, rng: np.random.Generator) -> Sample:

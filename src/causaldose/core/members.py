@@ -31,7 +31,8 @@ class FunctionSpace:
         Takes M scores, shape (M, D), and returns Psi of each. It speeds up the test.
     constraints
         Takes two cvxpy expressions, a score and a scalar bound, and returns constraints that say
-        Psi(score) <= bound. It gives exact bands without cutting planes.
+        Psi(score) <= bound. It makes bands exact. Without it, cutting planes approach them from
+        outside.
     quadratic
         A matrix R, shape (K, D), if Psi(score) is the norm of R @ score. It gives the fastest
         bands, and stands in for `suprema` and `constraints`.
@@ -52,7 +53,7 @@ class FunctionSpace:
 
     Examples
     --------
-    The combinations of a line and a parabola whose coefficients are at most 1 in size:
+    The combinations of a line and a parabola whose coefficients are at most 1 in magnitude:
 
     >>> space = FunctionSpace(basis=np.vander(np.linspace(0, 1), 3)[:, :2], maximizer=np.sign)
     >>> space.maximizer(np.array([0.3, -0.1]))

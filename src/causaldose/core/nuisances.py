@@ -1,4 +1,16 @@
-"""The fitted nuisances as numbers, and the scores that estimators make of them."""
+"""The fitted nuisances as numbers, and the scores that estimators make of them.
+
+These are the formulas of section 3.1 of Hudson et al. (2024), on a grid. Let Q be the n x G matrix
+of predictions, L the matrix that interpolates from the grid to the observed doses, and H the
+centered basis. `grid="exact"` gives the paper's n x n formulas.
+
+    regression at each row's dose   q = rowsum(Q * L)
+    pseudo-outcome                  f = L colmean(Q) + r (Y - q)
+    scores                          H' e / n, with e = center(f - theta*)
+    influence values                center(e * H + Q L' H / n)
+
+Bands hold the doses fixed, so their influence values have r (Y - q) in place of e.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -17,6 +29,9 @@ from causaldose.numerics.doses import DoseGrid
 class Nuisances:
     """The outcome regression and the density ratio, each row's from a model that did not see it.
 
+    It holds the learners' predictions, and not their models. `regression`, `curve`, `correction`,
+    `pseudo_outcome` and `influence` are computed from the attributes, so they follow any change.
+
     Attributes
     ----------
     sample
@@ -28,7 +43,8 @@ class Nuisances:
     ratio
         r = g(a) / g(a | w) at each row's own dose, shape (n,).
     ratio_grid
-        The same on the grid, shape (n, G), or None where the exposure learner has no grid.
+        The same on the grid, shape (n, G), or None where the exposure learner has no grid. A
+        component that must have it declares `needs = frozenset({RATIO_GRID})`.
     curve_influence
         Fixed effects and the second-order correction refit part of the regression on all rows,
         which gives each row more influence on the curve. This is that extra influence on the

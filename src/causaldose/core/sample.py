@@ -69,6 +69,12 @@ class Absorbed:
 class Sample:
     """Finite, read-only arrays with one entry a row, in the user's units.
 
+    The rows are not in the user's order. Take every mean with `weights`. For a variance, give
+    centered influence values to `dependence.covariance`, and to `dependence.freedom` for its
+    degrees of freedom. Both allow for weights, clusters, strata and imputations, so a component
+    seldom needs to ask which design it has. Use `units` for folds but not for variances, because
+    units are not independent under two-way clustering.
+
     Attributes
     ----------
     outcome

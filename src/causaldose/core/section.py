@@ -49,6 +49,8 @@ class Table:
 class Picture:
     """A picture in a section. It is drawn once, and saved as an image.
 
+    It appears in the report. `per` does not change it, so its axes should state their own units.
+
     Attributes
     ----------
     draw
@@ -73,7 +75,9 @@ class Contents:
 
     Any text in it may have placeholders. "{mean}" becomes the outcome's own words, such as
     "mean weight", and "{dose}" the dose's name. "{name}" becomes that entry of `values`, to three
-    digits or in a format of your own, as in "{share:.0%}".
+    digits or in a format of your own, as in "{share:.0%}". Quote numbers in this way, and not by
+    an f-string, or `per` cannot rescale them. A value that it rescales loses its format. Text is
+    plain, and is escaped for you.
 
     Attributes
     ----------
@@ -87,7 +91,8 @@ class Contents:
     methods_text
         A sentence for a paper's methods, or a tuple of one and its references.
     in_outcome_units
-        The names of the values, and the headings of the columns, that `per` rescales.
+        The names of the values, and the headings of the columns, that `per` rescales. If there are
+        none, the section keeps its own units, and its own words for them.
     place
         "findings" to follow the curve, or "checks" to stand with the checks of how far it can be
         trusted.
@@ -137,7 +142,49 @@ class SectionContext:
 
 
 class Section(Protocol):
-    """A part of an analysis. Like any component, it may list designs in `refuses`."""
+    """A part of an analysis, which reaches its report, its tables and its saved result.
+
+    It may ask the user's `Fit` anything but `analyze` with itself. `fit.nuisances.sample` has the
+    rows. The summary shows its first block, and any table with two or more rows. The saved result
+    opens without the plugin.
+
+    Users ask for it by `fit.analyze(sections=["name(arg=1)"])` or `--sections "name(arg=1)"`. Its
+    `causaldose.SectionResult` is in `analysis.sections` under that same text, or under an object's
+    `repr`. Warnings that arise in it are recorded under its name, unless the analysis has given
+    them already.
+
+    The conformance checks use roughly standard normal doses, so give it arguments that suit those.
+    They do not judge its statistics.
+
+    Examples
+    --------
+    How far the curve moves between the dose's quartiles:
+
+    >>> import causaldose as cd
+    >>> class Quartiles:
+    ...     def section(self, fit, context):
+    ...         if context.band is None:  # the confidence set is empty, so fit.band would fail too
+    ...             return Contents(title="The quartiles", blocks=["There is no band."])
+    ...         doses = np.quantile(fit.nuisances.sample.dose, [0.25, 0.75])
+    ...         band = fit.band(
+    ...             target="contrast", reference=doses[0], at=doses, **context.band_options
+    ...         )
+    ...         return Contents(
+    ...             title="The quartiles",
+    ...             values={"change": band.estimate[-1]},
+    ...             blocks=[
+    ...                 "Between the quartiles of {dose}, the {mean} changes by {change}.",
+    ...                 Table(band.to_frame()[["dose", "estimate", "lower", "upper"]]),
+    ...             ],
+    ...             methods_text="We compared the curve at the quartiles of {dose}.",
+    ...             in_outcome_units={"change", "estimate", "lower", "upper"},
+    ...         )
+    >>> w, a, noise = np.random.default_rng(0).normal(size=(3, 300))
+    >>> learners = {"outcome_learner": "glm", "exposure_learner": "normal"}
+    >>> fit = cd.fit(outcome=a + w + noise, exposure=a, covariates=w, rng=0, **learners)
+    >>> fit.analyze(sections=[Quartiles()]).sections["Quartiles"].values["change"] > 1
+    True
+    """
 
     def section(self, fit: Any, context: SectionContext) -> Contents:
         """Ask what it needs of the `causaldose.Fit`, and return what to save and show."""

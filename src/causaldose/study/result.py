@@ -68,6 +68,32 @@ class StudyResult:
         estimand's simultaneous limits, `estimate_coverage` and `estimate_width`. Each is over the
         replicates in which both methods gave that measure. `tests`, `bands` and `estimates` count
         those pairs, `replicates` all pairs, and `failures` those in which either method failed.
+        Where some fail, a difference can therefore depart from that of the summary's two rows.
+
+    Notes
+    -----
+    Rates leave out the replicates that failed. The measures of a test or band are these:
+
+    - `rejection_rate` is the rate of p <= `alpha`. It is a size if the method's null is true in the
+      scenario. A flat curve does not make "no-effect" true if the effect differs between people, as
+      it does in `nonlinear` and the paper's settings.
+    - `coverage` is how often a band holds the truth at all of its doses. An empty band counts as a
+      miss, and has no width. For "centered", the truth is centered on the replicate's doses, with
+      the scenario's weights even if the method ignores them.
+    - `pointwise_coverage` is the share of doses whose pointwise interval holds the truth.
+    - `width` is averaged over the band's doses, and `central_width` over the central 95% of rows,
+      if the band reaches them. An infinite limit makes these infinite. `median_width` is the median
+      over the replicates of each band's median width, and stays finite if most limits are.
+    - `bias` and `rmse` are the estimate's absolute bias and root mean squared error, averaged over
+      the doses. With R replicates, noise alone gives a `bias` near 0.8 `rmse` / sqrt(R).
+    - `excludes_flat` is the share of bands that hold no flat curve. `excludes_flat_if_strong` is
+      the same among replicates whose test has p < 0.002, which takes at least 500 resamples.
+    - `warning_rate` is the share of analyses that warn, and `silent_rejection_rate` the share of
+      tests that reject with no warning.
+    - `seconds` is processor time. A shared fit counts in full for each method.
+
+    An estimand's `bias` has a sign, and its `std_error` is the mean of the reported ones. `bands`
+    has the doses that at least half of the bands reach.
 
     Examples
     --------

@@ -43,8 +43,7 @@ def run_study(
     Parameters
     ----------
     study
-        The path of a TOML study file, or a dict with the same keys. In a dict, a component may
-        be an object.
+        The path of a TOML study file, or a dict with the same keys, which `causaldose.study` lists.
     output
         The folder for the results. By default NAME-results beside NAME.toml, or study-results
         for a dict. Replicates that it already holds are kept, and each method's first is run
@@ -68,6 +67,26 @@ def run_study(
         or a file that may hold data has the name of an output.
     PluginError
         If a scenario breaks its contract, or a worker lacks a component.
+
+    Notes
+    -----
+    Replicates are saved as they finish, and run in rounds, so a stopped study has nearly the same
+    count in every row. A lower `replicates` summarizes the first ones and keeps the rest. A method,
+    or a level of a method's factor, may be added later, and gives the results that it would have
+    had from the start. Once it has results, it must stay in the study.
+
+    A folder holds one design. If the seed, `alpha`, `sample_sizes`, scenarios, defaults, package
+    versions, or a stored method or its code have changed, the study refuses to resume and says what
+    changed. Rerunning one replicate of each method catches an edit to any code that the method
+    calls, unless the edit leaves that replicate unchanged. A method that gives other numbers on
+    every run gets a warning instead.
+
+    A replicate's failure is recorded, but a missing library or a lack of memory stops the study. On
+    Linux and macOS the workers end with the run, however it is killed.
+
+    With Dask, only this process writes to the folder, and the replicates of a worker that dies are
+    run again. The study stops, and can be resumed, if a worker lacks a component, the scheduler is
+    silent for 10 seconds, or there are no workers for 60 seconds. The cluster stays up afterwards.
 
     References
     ----------

@@ -52,6 +52,13 @@ class Tmle:
     max_steps
         When to give up, with a warning.
 
+    Notes
+    -----
+    The paper's path is conservative for two reasons. Its early stop leaves the estimate shrunk, and
+    its move is applied at doses where r is far larger than any observed. Either path can move the
+    estimate further than the residuals call for, which magnifies their noise. The standard errors
+    allow for that factor, `details["gain"]`, and a value above 2 warns.
+
     References
     ----------
     Hudson, Geng, Odeny, Bukusi, Petersen and van der Laan (2024). An approach to nonparametric

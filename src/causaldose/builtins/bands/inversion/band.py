@@ -48,13 +48,23 @@ class Inversion:
     ----------
     scale
         The scale of the dose on which roughness is measured. "even" is logarithmic in a long tail,
-        as the data decide. "raw" is the dose's own, so that a bound can be stated beforehand.
+        as the data decide. "raw" is the dose's own, so that a bound can be stated beforehand. On
+        either, the curve may also jump at a mass point at an end of the doses.
 
     Notes
     -----
     The confidence set holds each curve theta of roughness at most nu whose statistic Psi(theta) is
     below its critical value. That set is convex, so each limit is a convex program. The paper
-    approximates Psi in it by a quadratic form, as this band does under `roughness="plug-in"`.
+    approximates Psi in it by a quadratic form, as this band does under `roughness="plug-in"`. The
+    centered, contrast and slope bands hold together. The band for "curve" spends a fifth of the
+    error rate on the curve's mean.
+
+    Too small a nu makes the band miss, so `roughness="auto"` tries to err high. It takes the
+    roughest spline in the smoothing parameter's 95% likelihood interval. With few distinct doses
+    that spline hardly smooths, and the truth is rougher half the time, so the root of nu gains a
+    margin of up to 2.2 standard errors. A set that is barely nonempty gives a deceptively thin
+    band, so nu then doubles until some curve passes the test at the 50% level. The result can still
+    be far too low for a feature that the data barely show.
 
     References
     ----------
