@@ -11,6 +11,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import causaldose as cd
+from causaldose.testing import check_component
 
 PAGE = Path(__file__).parents[2] / "docs" / "own-columns.md"
 ROLES = {"outcome": "y", "exposure": "a", "covariates": ["w"], "rng": 0}
@@ -26,14 +27,9 @@ def page():
     """The names that the page's code defines, and what it prints."""
     pytest.importorskip("causaldata")
     names = {"__name__": __name__}
-    with (
-        pytest.MonkeyPatch.context() as patch,
-        contextlib.redirect_stdout(io.StringIO()) as printed,
-    ):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
         for block in blocks("python"):
             exec(block, names)
-            # The conformance checks pickle the class, which must be found in its module.
-            patch.setitem(globals(), "Instrumental", names["Instrumental"])
     return {**names, "printed": printed.getvalue()}
 
 
@@ -53,6 +49,12 @@ def two_stage(y, a, z, w, weights=1.0):
     solver = np.linalg.solve((instruments.T * weights) @ regressors, instruments.T * weights)
     residuals = y - regressors @ (solver @ y)
     return solver[0] @ y, np.linalg.norm(solver[0] * residuals)
+
+
+def test_it_passes_the_conformance_checks(page, monkeypatch):
+    # They pickle the class, which must be found in its module.
+    monkeypatch.setitem(globals(), "Instrumental", page["Instrumental"])
+    check_component("estimand", page["Instrumental"]("z"))
 
 
 @pytest.mark.parametrize("weights", [None, "k"])

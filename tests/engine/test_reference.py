@@ -36,7 +36,7 @@ def test_sobolev_statistics_match_the_authors_script(name, kappa, one_step, tml)
     fit, options = known_fit(y, a, w), {"function_class": script_class(a, kappa), "n_resamples": 1}
     assert fit.test(**options).statistic == pytest.approx(one_step, abs=1e-8)
     assert fit.test(**options, estimator="tmle(path='paper')").statistic == pytest.approx(
-        tml, abs=0.03
+        tml, abs=0.003
     )
 
 
