@@ -53,6 +53,41 @@ def test_a_log_axis_counts_the_rows_in_its_own_bars(analysis, counts):
     assert (ax.get_xscale(), heights[0], edges[0]) == ("log", (counts.a == 1).sum(), 1)
 
 
+@pytest.mark.parametrize("doses", [[0, 0.94, 1.88, 3.75, 30], [1, 2, 4, 8, 16]])
+def test_on_a_log_axis_a_few_doses_each_have_a_centered_bar(doses):
+    data = table()
+    data["a"] = np.resize(np.repeat(doses, [1, 2, 3, 2, 1]), len(data))
+    below = quick_fit(data).analyze(**FEW).figure(xscale="log").axes[1]
+    heights, edges, _ = below.patches[0].get_data()
+    assert edges.reshape(-1, 2).mean(axis=1) == pytest.approx(doses)
+    assert heights[::2].tolist() == data.a.value_counts().sort_index().tolist()
+
+
+@pytest.mark.parametrize(
+    ("ylabel", "shown"),
+    [
+        ("weight (kg)", "Mean weight (kg), less that at dose 0"),
+        ("Extra weight (kg)", "Extra weight (kg)"),
+        ("difference (kg)", "difference (kg)"),
+    ],
+)
+def test_a_name_in_lower_case_keeps_what_the_axis_measures(ylabel, shown):
+    analysis = quick_fit().analyze(target="contrast", reference=0, **FEW)
+    assert flowing(analysis.figure(ylabel=ylabel).axes[0].get_ylabel()) == shown
+
+
+def test_the_line_runs_up_to_a_jump_which_the_caption_explains():
+    data = table().assign(y=lambda d: d.y + 10 * (d.a > 0))
+    analysis = quick_fit(data).analyze(target="curve", **FEW)
+    wide = [x | {"lower": -9, "upper": 9} for x in analysis.band.details["found_jumps"]]
+    analysis.band.details["found_jumps"] = wide
+    figure = analysis.figure()
+    dose, estimate = figure.axes[0].lines[0].get_data()
+    assert np.array_equal(dose[~np.isnan(estimate)], analysis.band.dose)
+    assert np.isnan(estimate).sum() == len(wide) > 0
+    assert "marks a jump" in figure.get_label()
+
+
 @pytest.mark.parametrize("suffix", ["svg", "pdf", "png"])
 def test_the_figure_is_saved_for_a_journal(analysis, tmp_path, suffix):
     path = tmp_path / f"figure.{suffix}"

@@ -46,11 +46,16 @@ BUILT_IN_PARTS: dict[str, tuple[type[Part], str]] = {
 
 @attrs.frozen(eq=False, kw_only=True)
 class Analysis(Result):
-    """A test, a band, the effect's size and the diagnostics, from `Fit.analyze` or `load_result`.
+    """A test, a band, an effect size and the diagnostics, from `Fit.analyze` or `load_result`.
 
     Its file holds no row of the data, and is small. Only the package builds one. Its frame is
     the band's, and raises `EmptyBandError` if there is no band. Its tables for a paper are those of
     the curves, the dose groups, the plugins' sections and the estimands.
+
+    Its summary and report open with a headline. With a `reference`, that is the comparison at up
+    to four doses in `at`, or at those of `contrast`. With a `reference` alone or the target
+    "curve", it is the estimate at round doses near the 10th and 90th percentiles. Otherwise it is
+    the curve's standard deviation. It mentions a turn or a jump only given evidence of an effect.
 
     Attributes
     ----------
@@ -187,7 +192,16 @@ class Analysis(Result):
         """A paper's paragraph on what ran, and then its references, one a line.
 
         `xlabel` and `ylabel` are the names and units of the dose and of the outcome, such as
-        "body mass index (kg/m²)". They take the place of the columns' names.
+        "body mass index (kg/m²)". They take the place of the columns' names. A `ylabel` such as
+        "Risk of death" or "Stays per 1,000 years" names what the curve measures instead. For a
+        risk or a rate, a comparison such as "Odds ratio" is not used.
+
+        Only the learners that had weight are named. For a result saved by release 0.1.0 or 0.2.0,
+        the paragraph can only name the components.
+
+        It counts "participants" in a survey, a case-control sample, a time to event, or data with
+        a covariate named for age or sex. It counts "observations" otherwise, and wherever a person
+        may have several rows.
         """
         return paragraph.as_text(*methods.parts(shown_as(self, xlabel=xlabel, ylabel=ylabel)))
 
@@ -206,16 +220,22 @@ class Analysis(Result):
     ) -> "Figure":
         """The figure for a paper: the curve in its band, over a histogram of the doses.
 
-        Its `get_label()` is a caption.
+        Its `get_label()` is a caption. Its text has 7 and 8 points, and it ignores your Matplotlib
+        style, except that fonts set there supply any letters that its own lacks. A bar that would
+        dwarf the rest, as at a dose of 0, is cut and labelled with its count.
 
         Parameters
         ----------
         path
-            Where to save it too, as .svg, .pdf or .png, with fonts that journals accept.
+            Where to save it too: an .svg with editable text, a .pdf with TrueType fonts, or a .png
+            at 600 dpi.
         xlabel, ylabel
-            Plain text. By default the dose's name, and what the band measures.
+            Plain text. By default the dose's name, and what the band measures. A `ylabel` in lower
+            case names the outcome within that label, as it does in `methods`: "weight (kg)" gives
+            "Mean weight (kg)". Any other is the whole label, as is a comparison ("odds ratio").
         xscale
-            The dose's axis, which is always in its own units.
+            The dose's axis, which is always in its own units. On a log axis, a dose of 0 stands to
+            the left of a break.
         xlim, ylim
             The ends of the axes. By default only a sparse tail is cut off.
         width

@@ -30,7 +30,9 @@ class Result:
     def summary(self, *, per: float | None = None) -> str:
         """The findings, and what they assume, in plain words.
 
-        Here and in the tables, `per=1000` shows a rate or a risk per 1,000.
+        Here and in the tables, `per=1000` shows a rate or a risk per 1,000. It does not change
+        ratios, a test's statistic or the diagnostics, nor a plugin's numbers unless the plugin
+        declares their units.
         """
         return as_text(shown_per(self, per)._blocks())
 
@@ -44,13 +46,22 @@ class Result:
         """The result's tables, rounded, with captions and notes, and with users' text escaped.
 
         `xlabel` and `ylabel` are the names and units of the dose and of the outcome.
+
+        A curve is quoted at round doses within about the central 95% of the data, unless its
+        doses were chosen with `at`. Whole doses stay whole, by linear interpolation if necessary.
         """
         return markup.markdown(tables_of(shown_as(self, per, xlabel=xlabel, ylabel=ylabel)))
 
     def to_latex(
         self, *, per: float | None = None, xlabel: str | None = None, ylabel: str | None = None
     ) -> str:
-        """The same tables in LaTeX. They need the package booktabs."""
+        r"""The same tables in LaTeX. They need the package booktabs.
+
+        Wide tables get smaller type. Greek letters, accents, subscripts and signs such as ≤ become
+        commands. Text that pdfLaTeX has no font for, such as Cyrillic or Chinese, is printed as its
+        code points, with a warning. If your document can set it, put `\newcommand{\keepscripts}{}`
+        in the preamble.
+        """
         return markup.latex(tables_of(shown_as(self, per, xlabel=xlabel, ylabel=ylabel)))
 
     def to_dict(self) -> dict[str, Any]:

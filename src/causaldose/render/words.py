@@ -140,7 +140,7 @@ def with_labels(data: DataRecord, dose: str | None, outcome: str | None) -> Data
     if dose:
         data = attrs.evolve(data, exposure=dose, exposure_label=None)
     is_plain = data.measure is None and not data.is_risk
-    if not outcome or (_COMPARISON.search(outcome) and not is_plain):
+    if not outcome or (is_comparison(outcome) and not is_plain):
         return data
     if _MEASURE.search(outcome):
         defined = f"The outcome is shown as {outcome}, the {mean_outcome(data)}."
@@ -149,6 +149,11 @@ def with_labels(data: DataRecord, dose: str | None, outcome: str | None) -> Data
     if data.measure is None and data.is_risk and str(data.event).casefold() in _OCCURRED:
         return attrs.evolve(data, measure="probability of {outcome}")
     return data
+
+
+def is_comparison(label: str) -> bool:
+    """Whether a label of the user's names a comparison of doses, such as "Odds ratio"."""
+    return bool(_COMPARISON.search(label))
 
 
 def unit(data: DataRecord) -> str:

@@ -89,7 +89,7 @@ def draw(bands: Mapping[str, Band], style: FigureOptions, regression: Band | Non
             ax.set_title(canvas.journal_text(title, inches - 0.5), loc="left")
             below.set_xlabel(canvas.journal_text(x, inches - 0.6))
             if column == 0:
-                ax.set_ylabel(canvas.journal_text(y, 0.68 * height))
+                ax.set_ylabel(canvas.journal_text(y, 0.56 * height))
                 below.set_ylabel("Count")
         most = int(width / 1.05)  # an entry is about an inch wide
         columns = math.ceil(len(keys) / math.ceil(len(keys) / most))
@@ -133,12 +133,20 @@ def _window(bands: Sequence[Band], style: FigureOptions) -> tuple[painter.Window
 
 
 def _labels(band: Band, style: FigureOptions) -> tuple[str, str]:
-    """The labels of the dose's axis and of the vertical one."""
+    """The labels of the dose's axis and of the vertical one.
+
+    A `ylabel` in lower case, such as "diabetes", is a name, which the band already bears.
+    """
     x = words.labelled(band.provenance.data).exposure
     y = words.capitalized(painter.value_label(band))
     if style.xscale == "log":
         x += " (log axis)"
-    return x if style.xlabel is None else style.xlabel, y if style.ylabel is None else style.ylabel
+    if style.xlabel is not None:
+        x = style.xlabel
+    typed = style.ylabel
+    if typed is not None and (not typed[:1].islower() or words.is_comparison(typed)):
+        y = typed
+    return x, y
 
 
 def _caption(bands: Sequence[Band], notes: Sequence[str]) -> str:
@@ -156,6 +164,8 @@ def _caption(bands: Sequence[Band], notes: Sequence[str]) -> str:
         said.append(
             f"Many {_units(band)} have a dose of exactly {jumps}, which has its own estimate."
         )
+    if any(map(terms.found_jumps, bands)):
+        said.append("A dotted vertical line marks a jump, within the doses where it may lie.")
     said += [terms.marginal_note(band.target, named), *notes]
     return for_terminal(words.sentences(*said, f"The bars beneath count the {_units(band)}."))
 
@@ -179,13 +189,16 @@ def _count_rows(
         low = bars.edges[0]
     else:
         bars = _bars(band, (low, high), is_log=style.xscale == "log")
-    top = painter.draw_histogram(ax, band, bars, window, painter.PRINT)
+    has_all_doses = terms.has_few_doses(band) and not terms.has_chosen_doses(band)
+    is_centered = style.xscale == "log" and has_all_doses and not terms.central_doses(band)
+    drawn = _centered_bars(band) if is_centered else bars
+    top = painter.draw_histogram(ax, band, drawn, window, painter.PRINT)
     ax.locator_params("y", nbins=2, integer=True)
     ax.yaxis.set_major_formatter(canvas.tick)
     ax.set_ylim(0, 1.1 * top)
     if band.histogram.whole:  # all of a dose's rows are in view, though only half of its bar is
         low, high = math.ceil(low) - 0.5, math.floor(high) + 0.5
-    if terms.has_few_doses(band) and not terms.has_chosen_doses(band):
+    if has_all_doses:
         low, high = bars.enclosing(low, high)
     in_view = np.ptp(bars.rows_below(np.array([low, high])))
     if beyond := round(sum(band.histogram.counts) - in_view):
@@ -215,6 +228,17 @@ def _bars(band: Band, window: painter.Window, *, is_log: bool) -> Doses:
         step = math.ceil(edges[1] - edges[0])
         edges = np.arange(math.floor(low) - 0.5, high + step, step)
     return Doses(edges, np.diff(finest.rows_below(edges)))
+
+
+def _centered_bars(band: Band) -> Doses:
+    """A bar on each of a few doses, all about equally wide on a log axis."""
+    dose, least = np.sort(band.dose[band.dose >= 0]), band.histogram.least_positive
+    between = np.array([-np.inf, *(dose[1:] + dose[:-1]) / 2, np.inf])
+    counts = np.diff(_log_bars(band, 0, 1e-9 * least).rows_below(between))
+    share = np.min(0.4 * np.diff(dose) / dose[1:], initial=_CONTROL_BAR)  # so that none touch
+    reach = share * np.maximum(dose, least)
+    edges = np.column_stack([dose - reach, dose + reach]).ravel()
+    return Doses(edges, np.column_stack([counts, 0 * counts]).ravel()[:-1])
 
 
 def _log_bars(band: Band, start: float, stop: float) -> Doses:

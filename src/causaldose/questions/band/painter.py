@@ -204,7 +204,7 @@ def draw_line(ax: Axes, band: Band, values: Floats, pen: Pen, label: str = "") -
     if len(joined):
         line = np.array([band.dose, values])[:, joined]
         for jump in _jumps(band):
-            before, after = line[0] <= jump["lower"], line[0] >= jump["upper"]
+            before, after = line[0] < jump["dose"], line[0] > jump["dose"]
             line = np.column_stack([line[:, before], [jump["dose"], np.nan], line[:, after]])
         ax.plot(*line, pen.dashes, color=pen.ink or pen.color, linewidth=pen.width, label=label)
         label = ""
@@ -359,7 +359,7 @@ def _moved(ax: Axes, pen: Pen) -> Transform:
 def _jumps(band: Band) -> list[dict[str, float]]:
     """The jumps that were found and that have some of the line on each side."""
     dose, found = band.dose[split(band)[0]], terms.found_jumps(band)
-    return [x for x in found if (dose <= x["lower"]).any() and (dose >= x["upper"]).any()]
+    return [x for x in found if (dose < x["dose"]).any() and (dose > x["dose"]).any()]
 
 
 def _mark_jumps(ax: Axes, band: Band, pen: Pen, label: str) -> None:
@@ -367,8 +367,8 @@ def _mark_jumps(ax: Axes, band: Band, pen: Pen, label: str) -> None:
     dose, estimate = np.array([band.dose, band.estimate])[:, split(band)[0]]
     for jump in _jumps(band):
         ax.axvspan(jump["lower"], jump["upper"], color=pen.accent, alpha=0.2, linewidth=0)
-        ends = estimate[dose <= jump["lower"]][-1], estimate[dose >= jump["upper"]][0]
-        ax.vlines(jump["dose"], *ends, color=pen.accent, linestyle=":", linewidth=2, label=label)
+        ends = estimate[dose < jump["dose"]][-1], estimate[dose > jump["dose"]][0]
+        ax.vlines(jump["dose"], *ends, color=pen.accent, linestyle=":", lw=pen.width, label=label)
         label = ""
 
 
