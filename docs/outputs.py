@@ -7,11 +7,12 @@ line, ask for the results of the last `python` or `sh` block above them:
 - `<!-- output -->`, before a `text` block: what it printed, with its warnings;
 - `<!-- picture -->`, before `![what it shows](images/NAME.png)`: the last figure that it drew.
 
-An `sh` block is run only if its output is asked for.
+An `sh` block is run only if its output is asked for. The tutorial's notebook is made from its page.
 """
 
 import contextlib
 import io
+import json
 import os
 import re
 import subprocess
@@ -32,6 +33,7 @@ from causaldose.core.registry import REGISTRY
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 
 CODE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 OUTPUT = re.compile(r"^<!-- output -->\n\n```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -79,6 +81,20 @@ def run(page: Path) -> Run:
     for start, stop, printed in reversed(outputs):
         text = text[:start] + printed + text[stop:]
     return Run(text, pictures, unshown)
+
+
+def notebook(page: Path) -> str:
+    """The page as a Jupyter notebook that has not been run."""
+    text = PICTURE.sub("", OUTPUT.sub("", page.read_text(encoding="utf-8")))
+    cells = []
+    for k, part in enumerate(re.split(r"^```python\n(.*?)^```", text, flags=CODE.flags)):
+        code = {"cell_type": "code", "execution_count": None, "outputs": []}
+        kind = code if k % 2 else {"cell_type": "markdown"}
+        if lines := part.strip().splitlines(keepends=True):
+            cells.append({**kind, "id": f"cell-{k}", "metadata": {}, "source": lines})
+    kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
+    book = {"cells": cells, "metadata": {"kernelspec": kernel}, "nbformat": 4, "nbformat_minor": 5}
+    return json.dumps(book, indent=1, ensure_ascii=False) + "\n"
 
 
 @contextlib.contextmanager
@@ -156,6 +172,8 @@ def main(pages: list[Path]) -> None:
         page.write_text(done.text, encoding="utf-8")
         for path, figure in done.pictures.items():
             _save(figure, path)
+        if page == TUTORIAL:
+            page.with_suffix(".ipynb").write_text(notebook(page), encoding="utf-8")
         unshown += done.unshown
     if unshown:
         sys.exit("\n".join(["These blocks warn, so mark their output:", *unshown]))

@@ -1,7 +1,16 @@
-"""Analyze four public data sets over five seeds, as the manual's examples page reports them.
+"""Analyze four public data sets over five seeds, for comparison with their published analyses.
 
-Give the folder that holds blood_lead.csv, job_corps.csv and pm25_counties.csv. That page says
-where they come from. NHEFS comes from the package causaldata.
+NHEFS comes from the package causaldata, and is analyzed as in program 12.4 of Hernán and Robins's
+"Causal Inference: What If". Give the folder that holds the other three:
+
+- blood_lead.csv: the CDC's NHANES III, as prepared in Noah Greifer's R package adrftools, whose
+  README has the published curve.
+- job_corps.csv: the Job Corps study, from Colangelo and Lee's repository
+  Double-ML-Continuous-Treatment, which has their lasso estimates.
+- pm25_counties.csv: US counties from Wyatt et al. (2020), by way of Yikun Zhang's repository
+  npDoseResponse. Zhang, Chen and Giessing find that mortality rises with PM2.5.
+
+tests/test_public_data.py has the published values, and checks that the bands hold them.
 """
 
 import sys

@@ -7,7 +7,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import nbformat
 import pytest
+from nbclient import NotebookClient
 from support.marks import slow
 
 from causaldose.core.registry import REGISTRY
@@ -15,6 +17,7 @@ from causaldose.core.registry import REGISTRY
 ROOT = Path(__file__).parents[2]
 outputs = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "outputs.py")))
 PAGES = [page for page in outputs.PAGES if outputs.CODE.search(page.read_text(encoding="utf-8"))]
+NOTEBOOK = outputs.TUTORIAL.with_suffix(".ipynb")
 MODULES = [
     ".".join(path.relative_to(ROOT / "src").with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "src").rglob("*.py"))
@@ -41,6 +44,23 @@ def test_a_page_has_its_outputs_and_pictures(page):
     text, remedy = page.read_text(encoding="utf-8"), "Run: python docs/outputs.py"
     assert all(printed.strip() for printed in outputs.OUTPUT.findall(text)), remedy
     assert all((page.parent / name).is_file() for name in outputs.PICTURE.findall(text)), remedy
+
+
+def test_the_notebook_is_the_tutorial():
+    made = outputs.notebook(outputs.TUTORIAL)
+    assert NOTEBOOK.read_text(encoding="utf-8") == made, "Run: python docs/outputs.py"
+
+
+@slow
+def test_the_notebook_runs_in_jupyter_and_shows_each_picture_with_no_warning(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    book = nbformat.read(NOTEBOOK, as_version=4)
+    nbformat.validate(book)
+    NotebookClient(book, timeout=300).execute()
+    shown = [each for cell in book.cells for each in cell.get("outputs", ())]
+    pictures = outputs.PICTURE.findall(outputs.TUTORIAL.read_text(encoding="utf-8"))
+    assert sum("image/png" in each.get("data", ()) for each in shown) == len(pictures)
+    assert not [each for each in shown if "Warning" in each.get("text", "")]
 
 
 def test_an_output_holds_what_was_printed_and_each_warning(tmp_path):

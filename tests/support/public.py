@@ -1,4 +1,4 @@
-"""Where the public data sets of `docs/examples.md` are. They are not part of the repository."""
+"""Where the data sets of `examples/public_data.py` are. They are not part of the repository."""
 
 import os
 from pathlib import Path
