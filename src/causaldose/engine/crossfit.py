@@ -2,7 +2,7 @@
 
 import bisect
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import attrs
@@ -229,8 +229,18 @@ def _add_predictions(
         else:
             total[rows] += model.on_grid(grid.doses, sample.covariates[rows])
 
+    _predict_held_out(add, models, splits, run)
+
+
+def _predict_held_out(
+    work: Callable[[Fitted, Ints], None],
+    models: Sequence[Fitted],
+    splits: Sequence[Split],
+    run: Runner,
+) -> None:
+    """Do `work` with each model, on the rows that it did not train on."""
     tasks = [
-        functools.partial(add, model, rows)
+        functools.partial(work, model, rows)
         for model, (_, held_out) in zip(models, splits, strict=True)
         # Pieces of a fixed size keep every worker busy, and the result the same for any number.
         for rows in np.array_split(held_out, 1 + len(held_out) // 10_000)
@@ -246,8 +256,19 @@ def _one_ratio(
     if RATIO_GRID not in learner.offers():
         return _ready_made_ratio(models, splits, sample, run), None
     density = np.zeros((len(sample), len(grid.doses)))
-    _add_predictions(own, models, splits, sample, None, run)
-    _add_predictions(density, models, splits, sample, grid, run)
+
+    def fill(fitted: Fitted, rows: Ints) -> None:
+        dose, covariates = sample.dose[rows], sample.covariates[rows]
+        ends = getattr(fitted.model, "bin_ends", None)
+        if ends is None:
+            own[rows] = fitted.at(dose, covariates)
+            density[rows] = fitted.on_grid(grid.doses, covariates)
+        else:  # the density is constant within bins, so one evaluation serves every dose
+            in_bins = fitted.on_grid(ends, covariates)
+            own[rows] = in_bins[np.arange(len(rows)), np.searchsorted(ends[:-1], dose)]
+            density[rows] = in_bins[:, np.searchsorted(ends[:-1], grid.doses)]
+
+    _predict_held_out(fill, models, splits, run)
     marginal = mean(density, sample.weights)
     if (marginal <= 0).any():
         raise learner.broke(

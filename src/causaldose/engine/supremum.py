@@ -158,11 +158,12 @@ def critical_values(draws: Floats, level: float, lost: NDArray[np.bool_] | None 
 
 def _ranks(values: Floats) -> tuple[Ints, Floats]:
     """How many values in its row each one exceeds, and the sorted rows."""
-    ranks, ordered = np.empty(values.shape, dtype=np.intp), np.sort(values)
-    for k, rising in enumerate(ordered):
+    ranks, ordered = np.empty(values.shape, dtype=np.intp), np.empty_like(values)
+    for k, order in enumerate(values.argsort()):
+        ordered[k] = rising = values[k, order]
         # Tied values take the place of the first of them.
         places = np.where(rising > np.roll(rising, 1), np.arange(len(rising)), 0)
-        ranks[k, values[k].argsort()] = np.maximum.accumulate(places)
+        ranks[k, order] = np.maximum.accumulate(places)
     return ranks, ordered
 
 

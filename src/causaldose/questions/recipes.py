@@ -22,8 +22,9 @@ MaxRatio = float | Literal["auto"] | None
 # What max_ratio="auto" stands for.
 _ADJUSTMENTS = ("causaldose:truncate", "causaldose:soft-cap", "causaldose:second-order")
 
-# Up to so many units get so many folds. K folds take the time of K - 1 fits to all the rows.
-_FOLDS = ((5_000, 5), (100_000, 3), (float("inf"), 2))
+# Up to so many units get so many folds. K folds take the time of K - 1 fits to all the rows, and
+# beyond these counts more folds neither narrow the band nor change the test's size.
+_FOLDS = ((200, 5), (20_000, 3), (float("inf"), 2))
 # The grids then set the peak memory. The residuals make up for what a coarser one misses.
 _MANY_ROWS, _COARSE_GRID = 500_000, 16
 

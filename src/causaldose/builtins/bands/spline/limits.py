@@ -106,9 +106,9 @@ class Limits:
         """The linearized target at each dose. `side` is as in `Shape.values`."""
         shape, base, reference = self.shape, self.base, self.target.reference
         values = shape.values(doses, side)
-        eta = shape.values(doses) @ shape.coefficients
         if self.target.name == "curve":
             return values
+        eta = (values if side is None else shape.values(doses)) @ shape.coefficients
         if self.target.name == "slope":
             slopes = shape.slopes(doses)
             return slopes + (self.link.bend(eta) * (slopes @ shape.coefficients))[:, None] * values

@@ -1,5 +1,7 @@
 """The outcome's own scale, on which the band smooths the curve."""
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -35,10 +37,7 @@ class Link:
 
     def inside(self, eta: Floats) -> Floats:
         """eta, moved out to the floor."""
-        low, high = (
-            float(self(np.array(x))) if np.isfinite(x) else x for x in (self.low, self.high)
-        )
-        return np.asarray(np.clip(eta, low, high))
+        return np.asarray(np.clip(eta, *self._eta_range))
 
     def mean(self, eta: Floats) -> Floats:
         """The inverse."""
@@ -77,6 +76,13 @@ class Link:
                 bent = bound + side * self.margin * np.exp(np.clip(gap - 1, -20, 0))
                 mean = np.where(gap < 1, bent, mean)
         return mean
+
+    @functools.cached_property
+    def _eta_range(self) -> tuple[float, float]:
+        low, high = (
+            float(self(np.array(x))) if np.isfinite(x) else x for x in (self.low, self.high)
+        )
+        return low, high
 
     def _distances(self, x: Floats) -> tuple[Floats, Floats]:
         return (x - self.low) / self.softness, (self.high - x) / self.softness

@@ -57,6 +57,11 @@ class BinnedDensity(ABC):
 
     bins: Bins
 
+    @property
+    def bin_ends(self) -> Floats:
+        """The upper ends of the bins, which let cross-fitting evaluate each row only once."""
+        return self.bins.ends
+
     @abstractmethod
     def probabilities(self, covariates: Floats) -> Floats:
         """P(bin | w) for covariates of shape (m, q), shape (m, B)."""

@@ -25,7 +25,7 @@ _Blocks = Iterable[tuple[slice, Floats]]  # some rows, and the columns there, sh
 _Moments = tuple[Floats, Floats, float, float]
 
 _CACHED_CELLS = 16_000_000  # 128 MB of columns may be kept between Newton steps
-_TUNING_STEPS = 6  # the fit settles long before the penalties do
+_TUNING_STEPS = 3  # the fit settles long before the penalties do
 _NEWTON_STEPS = 15
 _FIRST_PENALTY = 3.0  # light: as much as three rows tell of a standardized column
 _MAX_PENALTY = 1e9
@@ -157,12 +157,15 @@ class SplineBasis:
     def __call__(self, variables: Floats) -> Floats:
         """Every function at each row, shape (functions, m)."""
         compressed = np.arcsinh((variables - self.medians) / self.widths).clip(*self.limits)
-        parts = [self.linear(variables), _UNIT_VARIANCE * compressed]
-        m = variables.shape[1]
-        for some in chunks(len(self.bent), 32 * m * self.loadings.shape[1]):  # to stay in the cache
+        (p, m), (n_bent, n_hinges, n_bends) = variables.shape, self.loadings.shape
+        values = np.empty((1 + 2 * p + n_bent * n_bends, m))
+        values[: 1 + p] = self.linear(variables)
+        values[1 + p : 1 + 2 * p] = _UNIT_VARIANCE * compressed
+        bends = values[1 + 2 * p :].reshape(n_bent, n_bends, m)
+        for some in chunks(n_bent, 32 * m * n_hinges):  # to stay in the cache
             hinges = _hinges(compressed[self.bent[some]], self.knots[some])
-            parts.extend(self.loadings[some].mT @ hinges)
-        return np.concatenate(parts)
+            np.matmul(self.loadings[some].mT, hinges, out=bends[some])
+        return values
 
 
 @attrs.frozen
@@ -273,7 +276,8 @@ def _hinges(variables: Floats, knots: Floats) -> Floats:
     """Each variable's linear spline 1, t and |t - knot|, shape (variables, 2 + knots, m)."""
     hinges = np.empty((len(variables), 2 + knots.shape[1], variables.shape[1]))
     hinges[:, 0], hinges[:, 1] = 1, variables
-    np.abs(variables[:, None] - knots[:, :, None], out=hinges[:, 2:])
+    distances = np.subtract(variables[:, None], knots[:, :, None], out=hinges[:, 2:])
+    np.abs(distances, out=distances)
     return hinges
 
 
@@ -297,7 +301,10 @@ def _cache_sized(n_rows: int, pairs: Ints) -> Iterator[slice]:
 
 def _columns(values: Floats, pairs: Ints) -> Floats:
     """The product of each pair of basis functions."""
-    return np.asarray(values[pairs[:, 0]] * values[pairs[:, 1]])
+    columns: Floats = values[pairs[:, 1]]
+    products = np.flatnonzero(pairs[:, 0])  # most pairs start with function 0, the constant
+    columns[products] *= values[pairs[products, 0]]
+    return columns
 
 
 def _information(sample: Sample) -> Floats:
