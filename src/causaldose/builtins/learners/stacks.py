@@ -97,6 +97,8 @@ class OutcomeStack(_Stack):
     link
         With "auto", each `glm` and `spline` also enters with a log link if the outcome is never
         negative and its standard deviation is over half its mean. "identity" adds no members.
+        With such members, errors count for less where the predicted mean is large, so that a few
+        large values cannot choose the weights.
 
     References
     ----------

@@ -75,8 +75,12 @@ class Mixture:
         weight, errors = self.weight / self.weight.sum(), np.sqrt(self.variances) + 1e-150
         unit = np.sqrt(weight @ ((self.means - estimate) ** 2 + self.variances))
         off, step = (self.means - estimate) / errors, unit / errors
-        tails = np.array([[weight @ ndtr(s * off - x * step) for s in (-1, 1)] for x in _RUNGS])
-        scores = -ndtri(tails.clip(1e-300, 1 - 1e-16))
+        scores = []
+        for rung in _RUNGS:
+            tails = np.array([weight @ ndtr(side * off - rung * step) for side in (-1, 1)])
+            scores.append(-ndtri(tails.clip(1e-300, 1 - 1e-16)))
+            if scores[-1].min() > criticals.max():  # every limit has been passed
+                break
         rises = np.maximum(np.diff(scores, axis=0), 1e-12)
         climbed = np.clip((criticals[:, None, None, None] - scores[:-1]) / rises, 0, 1)
-        return np.asarray(unit * np.einsum("crsm,r->csm", climbed, np.diff(_RUNGS)))
+        return np.asarray(unit * np.einsum("crsm,r->csm", climbed, np.diff(_RUNGS)[: len(rises)]))

@@ -9,6 +9,7 @@ import numpy as np
 from causaldose.builtins.folds import out_of_fold
 from causaldose.builtins.learners.exposure import common
 from causaldose.builtins.learners.exposure.common import BinnedDensity, Bins
+from causaldose.builtins.learners.outcome.ridge import arcsinh
 from causaldose.plugin import (
     Component,
     Fitted,
@@ -176,7 +177,7 @@ class Noise:
 
         score = distance / (self.size * relative**self.power)
         if (self.tail, self.skew) != (1, 0):
-            bent = self.tail * np.arcsinh(score / self.tail)
+            bent = self.tail * arcsinh(score / self.tail)
             score = (np.sinh(bent - self.skew) + np.sinh(self.skew)) / np.cosh(self.skew)
         return np.asarray(ndtr(score))
 

@@ -32,6 +32,12 @@ class Glm:
     ----------
     link
         "log" suits counts and costs. A binary outcome always has the logit, and a rate the log.
+        A log link never predicts more than twice the largest outcome.
+
+    Notes
+    -----
+    If the weights oversample a binary outcome's events, it models the sample as drawn, and then
+    shifts the log odds to the population's.
 
     References
     ----------
@@ -69,6 +75,8 @@ class Glm:
 class Spline:
     """Additive splines, dose x covariate terms and screened pairs, each with its own smoothing.
 
+    Past 60 covariates, the rest enter linearly.
+
     Parameters
     ----------
     n_bends
@@ -77,6 +85,12 @@ class Spline:
         Whether to include products of variables.
     link
         "log" suits counts and costs. A binary outcome always has the logit, and a rate the log.
+        A log link never predicts more than twice the largest outcome.
+
+    Notes
+    -----
+    If the weights oversample a binary outcome's events, it models the sample as drawn, and then
+    shifts the log odds to the population's.
 
     References
     ----------

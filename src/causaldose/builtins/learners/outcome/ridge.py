@@ -120,7 +120,7 @@ class SplineBasis:
         ordered = np.sort(variables[:, :: 1 + variables.shape[1] // _SUMMARY_ROWS])
         low, medians, high = _quantiles(ordered, np.array([0.1, 0.5, 0.9])).T[:, :, None]
         widths = np.maximum(high - low, linear.scales)
-        compressed = np.arcsinh((ordered - medians) / widths)
+        compressed = arcsinh((ordered - medians) / widths)
         knots = _quantiles(compressed[bent], np.linspace(0.03, 0.97, n_bends + 3))
         loadings = _loadings(_hinges(compressed[bent], knots), n_bends)
         return cls(linear, medians, widths, _ends(compressed), bent, knots, loadings)
@@ -128,7 +128,7 @@ class SplineBasis:
     def bounded_by(self, variables: Floats) -> "SplineBasis":
         """The same functions, extended no further beyond these rows than if learned from them."""
         ends = _ends(variables)
-        limits = np.arcsinh((ends - self.medians) / self.widths).clip(*self.limits)
+        limits = arcsinh((ends - self.medians) / self.widths).clip(*self.limits)
         return attrs.evolve(self, linear=attrs.evolve(self.linear, ends=ends), limits=limits)
 
     def bending(self, kept: Ints) -> "SplineBasis":
@@ -156,7 +156,7 @@ class SplineBasis:
 
     def __call__(self, variables: Floats) -> Floats:
         """Every function at each row, shape (functions, m)."""
-        compressed = np.arcsinh((variables - self.medians) / self.widths).clip(*self.limits)
+        compressed = arcsinh((variables - self.medians) / self.widths).clip(*self.limits)
         (p, m), (n_bent, n_hinges, n_bends) = variables.shape, self.loadings.shape
         values = np.empty((1 + 2 * p + n_bent * n_bends, m))
         values[: 1 + p] = self.linear(variables)
@@ -260,6 +260,12 @@ def inverse_link(linear: Floats, family: str) -> Floats:
     if family in _VARIANCE_POWERS:
         return np.asarray(np.exp(linear.clip(-700, 700)))
     return np.asarray(expit(linear.clip(-30, 30)))
+
+
+def arcsinh(values: Floats) -> Floats:
+    """NumPy's own takes three times as long, for digits near 0 that no learner needs."""
+    with np.errstate(over="ignore"):
+        return np.asarray(np.copysign(np.log(np.abs(values) + np.sqrt(1 + values**2)), values))
 
 
 def _ends(variables: Floats) -> Floats:
