@@ -174,12 +174,15 @@ class Regressions:
             Takes a function q, used as `regression` is, and returns m(q) for each row: shape (n,),
             or (n, K) for K numbers. An example is `lambda q: q(dose + 1) - q(dose)`. It is called
             with many other functions than the regression, and may ask only for observed doses and
-            those between them.
+            those between them. Within each row it may add values of q, and multiply them by
+            numbers that do not depend on q. Those numbers are treated as fixed, so if you
+            estimated one, such as a group's share of the rows, add its influence values yourself.
         basis
             For a map that changes covariates too, whose q is then used as `predictor()` is. It is
             a pair: a function b(dose, covariates) of any m rows, shape (m, p), whose columns the
-            weights balance; and each column's ridge, in rows, shape (p,). Overlap is then yours
-            to judge, from the answer's `weights` and `allowance`.
+            weights balance; and each column's ridge, in rows, shape (p,). A ridge of 0.001 balances
+            a column exactly, and 100 suits one that may matter. Overlap is then yours to judge,
+            from the answer's `weights` and `allowance`. Fixed effects are refused.
         **fields
             Passed to `Quantities`, such as `description`.
         """
@@ -201,11 +204,66 @@ class Regressions:
 class Estimand(Protocol):
     """One or more numbers that answer a question about the dose.
 
-    It sees one complete data set at a time, and returns estimates with influence values. Designs,
-    subgroups, intervals and output are the engine's work.
+    It sees one complete data set at a time, so it is called once for each imputation and subgroup.
+    It returns estimates with influence values. Designs, intervals and output are the engine's work.
 
-    It may have `refuses`, a set of the designs that it cannot work with, as in `Sample.designs`,
-    and `example`, which gives the conformance checks their data.
+    **Linear maps.** If it is the mean of something linear in Q, give that map to
+    `regressions.debiased`, which corrects the learner's bias, finds the influence values, prepares
+    sensitivity bounds and warns of poor overlap.
+
+    **Designs.** An estimand that uses more than the outcome's means, such as its quantiles, squares
+    or thresholds, must refuse "missing outcomes", "modelled outcomes" and "person-time". There it
+    receives a pseudo-outcome or a rate, and only the means are right. With fixed effects only
+    `debiased` and `partialled` work, and both remove the effects. The other fitting methods refuse
+    that design, but an estimand that only reads `sample` must refuse it itself.
+
+    **Columns of its own.** `columns` is an optional dict from roles of your choice to columns'
+    names, such as `{"instrument": "distance"}`. `causaldose.estimate` reads them, and each arrives
+    in `sample.columns[role]`. A fit has not read them, so `Fit.estimate` refuses such an estimand.
+
+    - A column must hold numbers or booleans. A row that lacks it is refused, or left out under
+      `missing="drop"` and `"adjust"`.
+    - It cannot also be the outcome, the exposure or a column of the design. It may be a covariate,
+      or constant, so raise a `DataError` if that makes no sense.
+    - Regressions ignore it unless you pass `covariates=`, but the models of missing values and of
+      censoring see it. So the pseudo-outcome's mean is right given these columns too.
+    - The roles "entry" and "person_time" are reserved, as are the outcome's own, such as "time".
+    - No covariate becomes a fixed effect unless the user asks.
+    - The role "exposures" takes a list of names, in place of the user's `exposure`. The first is
+      `sample.dose`, and the others are the columns `sample.exposure_columns` of the covariates, so
+      every regression adjusts for them. "{dose}" names them all. One that is constant, repeated,
+      not numeric, or also a covariate or the outcome is refused.
+
+    **The conformance checks** use roughly standard normal doses, two normal covariates and outcomes
+    near 10, with quadratic least squares and a normal dose as learners. Each column of its own is
+    the dose plus standard normal noise. Give the estimand arguments that suit those data. Or add
+    `example(n, rng)`, which returns a `Sample` of n independent rows that has your columns' names
+    among its `dose_name`, `covariate_names` and `columns`. A ratio passes the checks even without
+    its denominator's influence values, so test its standard error yourself.
+
+    Examples
+    --------
+    A ratio of two means, by the delta method. `evolve` keeps the residuals and degrees of freedom.
+
+    >>> from causaldose.plugin import mean
+    >>> from causaldose.testing import check_component
+    >>> class RelativeChange:
+    ...     def estimate(self, regressions):
+    ...         sample = regressions.sample
+    ...         moved = np.minimum(sample.dose + 0.5, sample.dose.max())
+    ...         change = regressions.debiased(lambda q: q(moved) - q(sample.dose))
+    ...         usual = mean(sample.outcome, sample.weights)
+    ...         ratio = change.estimate / usual
+    ...         return attrs.evolve(
+    ...             change,
+    ...             estimate=ratio,
+    ...             influence=(change.influence - ratio * sample.outcome[:, None]) / usual,
+    ...             allowance=change.allowance / abs(usual),
+    ...             weights=change.weights / usual,
+    ...             description="the relative change in the {mean} if {dose} rose by 0.5",
+    ...         )
+    >>> check_component("estimand", RelativeChange())["influence_describes_the_error"]
+    'passed'
     """
 
     def estimate(self, regressions: Regressions) -> Quantities:
@@ -215,11 +273,21 @@ class Estimand(Protocol):
 class Outcome(Protocol):
     """A kind of outcome: its columns, their meaning, and the words for its mean.
 
-    If Y cannot be computed from a row alone, add `model(regressions)`, which returns `Modelled`.
-    Such an outcome is refused with fixed effects, and its incomplete rows are never adjusted for.
+    It turns one or more of the user's columns into Y. Tests, bands and estimands then work as
+    usual, and the user's `missing=` handles any NaN. A rate sets `family="poisson"` in its
+    `Response`, and gives its person-time as `weights`. Users name a registered outcome with
+    parentheses, as in `outcome="responder(after='week8', before='week0')"`, because a bare word
+    means a column.
 
-    It may have `refuses`, a set of the designs that it cannot work with, as in `Sample.designs`,
-    and `example`, which gives the conformance checks their data.
+    If Y cannot be computed from its own row, as with censoring, give a rough version as `values`,
+    and add `model(regressions)`, which returns `Modelled`. Fit with `regressions.regress`, or once
+    for each pair in `regressions.splits`. The rows have been reordered by then, so pass what you
+    need through `Response.columns`, and read it from `sample.columns`. Such an outcome is refused
+    with fixed effects, and `missing="adjust"` leaves out the rows that lack one of its columns.
+
+    Only the conformance checks call the optional `example(signal, rng)`. It returns a column for
+    each role, such that Y depends on noise and on the roughly standard normal `signal`. Without it,
+    they put counts in the first column and numbers from 1 to 10 in the others.
     """
 
     @property

@@ -50,6 +50,9 @@ _EVENTS_A_PERIOD = 20
 _BASE_AN_EVENT = 3
 _MOST_BASE = 50_000  # or one for each event. More would add little but time.
 _CHANCES = 1e-4, 0.97  # a learner may predict 0 or 1; these allow 100 times the usual hazard
+# A hazard of censoring or entry that so few rows exceed is as far as those go. The rest extrapolate
+# to an outlier, and if that row is followed to the end, its weight alone decides the answer.
+_EXTRAPOLATED_ROWS, _EXTRAPOLATED_SHARE = 10, 0.01
 _ROWS_A_TASK = 10_000
 
 _MOST_NEW = 0.99  # if all who are followed had just come, nothing would link them to the past
@@ -211,7 +214,11 @@ def fit_hazard(
             for rows in np.array_split(held_out, 1 + len(held_out) // _ROWS_A_TASK)
         ]
         regressions.run(tasks, f"Predicting the {name} hazard")
-    relative = np.array([grid.at_own_dose(x) for x in odds]) if on_grid else odds[..., 0]
+    if on_grid:
+        relative = np.array([grid.at_own_dose(x) for x in odds])
+    else:
+        share = min(_EXTRAPOLATED_ROWS / len(sample), _EXTRAPOLATED_SHARE)
+        relative = np.minimum(odds[..., 0], np.quantile(odds, 1 - share, axis=1))
     baselines = np.array([process.hazard(sample.weights, x) for x in relative])
     return FittedHazard(baselines[period, np.arange(len(period))], period, relative, odds)
 
