@@ -4,16 +4,17 @@ BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist worksteal
 STUDIES := $(basename $(notdir $(wildcard studies/*.toml)))
+STUDY_SCRIPTS := worlds monotone dose_groups doses published cohorts shapes shifts additive \
+	ablation effects outside paper_bands regression_coverage
 
 .PHONY: demo test test-slow test-packages test-old-pandas test-lowest lint docs bench studies clean
 
 demo: $(VENV)/.demo
-	$(BIN)/python examples/nhefs_csv.py demo/nhefs.csv
-	$(BIN)/causaldose analyze demo/nhefs.csv --outcome wt82_71 --exposure smkintensity82_71 \
-		--covariates sex,race,education,exercise,active,age,wt71,smokeintensity,smokeyrs \
-		--categorical education,exercise,active \
-		--target contrast --reference 0 --regression --shift at_most=0 --seed 0 \
-		--plot demo/band.png --report demo/report.html --json demo/result.json
+	$(BIN)/python examples/wells_csv.py demo/wells.csv
+	$(BIN)/causaldose analyze demo/wells.csv --outcome switch --exposure arsenic \
+		--covariates distance,education,association --target curve --by-dose --sensitivity \
+		--xlabel "arsenic (µg/L)" --ylabel switching --seed 0 \
+		--figure demo/figure.png --report demo/report.html --json demo/result.json
 
 test: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_ARGS)
@@ -53,8 +54,7 @@ bench: $(VENV)/.dev
 studies: $(VENV)/.demo
 	$(BIN)/pip install --quiet --no-deps -e plugins/causaldose-comparators
 	for study in $(STUDIES); do $(BIN)/causaldose study studies/$$study.toml || exit; done
-	for script in worlds monotone dose_groups doses published shapes shifts additive ablation effects outside paper_bands publish; do $(BIN)/python studies/$$script.py || exit; done
-	$(BIN)/python studies/regression_coverage.py 400 300000
+	for script in $(STUDY_SCRIPTS) publish; do $(BIN)/python studies/$$script.py || exit; done
 
 clean:
 	rm -rf $(VENV) $(LOWEST) demo site dist

@@ -6,28 +6,30 @@ theme:
 nav:
   - index.md
   - Analyze my data:
-      - getting-started.md
+      - tutorial.md
+      - gallery.md
       - questions.md
       - other-packages.md
-      - examples.md
       - Describe the data:
           - files.md
           - designs.md
           - panels.md
           - time-to-event.md
       - Get answers:
-          - function-classes.md
+          - tests.md
           - bands.md
           - regression.md
           - dose-groups.md
           - dose-answers.md
           - shifts.md
-          - effects.md
+          - slope.md
+          - additive.md
+          - sensitivity.md
+          - subgroups.md
       - Check and publish:
           - diagnostics.md
           - learners.md
           - publishing.md
-      - command-line.md
   - Add a method:
       - method.md
       - plugins.md
@@ -40,8 +42,11 @@ nav:
       - calibration.md
       - agreement.md
       - performance.md
-  - api.md
-  - upgrading.md
+  - Reference:
+      - glossary.md
+      - command-line.md
+      - api.md
+      - upgrading.md
 validation:
   omitted_files: warn
   anchors: warn
@@ -54,10 +59,12 @@ markdown_extensions:
 hooks:
   - docs/listings.py
   - docs/components.py
+  - docs/flags.py
 exclude_docs: |
   components.py
   listings.py
-  nhefs_band.py
+  flags.py
+  outputs.py
   __pycache__/
 plugins:
   - search

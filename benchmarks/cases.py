@@ -1,6 +1,6 @@
 """The benchmark's workloads, which return elapsed seconds.
 
-As a program, it answers requests from `workers.py`. It also runs on release 0.2.0, so a workload
+As a program, it answers requests from `workers.py`. It also runs on release 0.3.0, so a workload
 imports anything newer by itself.
 """
 
@@ -10,6 +10,7 @@ import json
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -86,9 +87,9 @@ LINEAR = {"outcome_learner": "glm", "exposure_learner": "normal", "repeats": 1}
 
 @contextlib.contextmanager
 def learning() -> Iterator[list[float]]:
-    """Collect the seconds in which learners are fitted and predict. They are the limit."""
+    """Collect the seconds in which learners are fitted and predict."""
     spent: list[float] = []
-    if (crossfit := sys.modules.get("causaldose.engine.crossfit")) is None:  # as in 0.2.0
+    if (crossfit := sys.modules.get("causaldose.engine.crossfit")) is None:  # as in 0.3.0
         yield spent
         return
 
@@ -123,6 +124,18 @@ def questions(kind: str, n: int, **how: Any) -> Figures:
     """A test and a band with the components in `how`, given a fit."""
     fit = _linear_fit(kind, n)
     return {"total": timed(lambda: (fit.test(**how), fit.band(**how)))[0]}
+
+
+def with_mgcv(n: int) -> Figures:
+    """mgcv's additive model, test and simultaneous band, on the data of 10 covariates."""
+    data, script = wide_data(n), Path(__file__).with_name("mgcv_band.R")
+    table = np.column_stack([data["outcome"], data["exposure"], data["covariates"]])
+    header = ",".join(["y", "a", *(f"w{j}" for j in range(10))])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "rows.csv")
+        np.savetxt(path, table, delimiter=",", header=header, comments="")
+        done = subprocess.run(["Rscript", script, path], check=True, stdout=subprocess.PIPE)
+    return {"total": float(done.stdout)}
 
 
 def write_csv(path: str, n: int) -> Figures:

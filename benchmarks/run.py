@@ -1,10 +1,11 @@
-"""Time causaldose beside release 0.2.0 and its peers, and print the results as Markdown tables.
+"""Time causaldose beside release 0.3.0 and its peers, and print the results as Markdown tables.
 
 All the cases take about twelve minutes on two idle cores. Times are elapsed, and leave out imports.
 """
 
 import argparse
 import importlib.util
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -63,7 +64,7 @@ def beside_release(ours: dict[str, float], theirs: dict[str, float]) -> list[str
 
 def small(run: Run) -> Rows:
     """A default fit, test and band on one core."""
-    yield ["Rows", "Data", "Fit", "Test", "Band", "Total", "In the learners", "0.2.0", "Ratio"]
+    yield ["Rows", "Data", "Fit", "Test", "Band", "Total", "In the learners", "0.3.0", "Ratio"]
     with Worker(run.release) as released, Worker() as current:
         for n, rounds in ((run.rows(500), 15), (run.rows(10_000), 3)):
             for kind, name in DATA.items():
@@ -73,31 +74,53 @@ def small(run: Run) -> Rows:
                 yield [f"{n:,}", name, *beside_release(*found)]
 
 
-def _large(run: Run, n: int) -> Rows:
+def large(run: Run) -> Rows:
+    """A default fit, test and band with 10 covariates, on one core."""
+    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.3.0", "Ratio"]
+    n = run.rows(100_000)
+    with Worker(run.release) as released, Worker() as current:
+        runs = [partial(worker, "analysis", "wide") for worker in (current, released)]
+        in_turn(1, [partial(each, WARM) for each in runs])
+        found = in_turn(run.rounds(5), [partial(each, n) for each in runs])
+    yield [f"{n:,}", *beside_release(*found)]
+
+
+def million(run: Run) -> Rows:
+    """A default fit, test and band with 10 covariates and a million rows, on two cores."""
+    n = run.rows(1_000_000)
+
     def alone(root: Path) -> dict[str, float]:
         with Worker(root) as worker:  # a new process, whose peak memory is this analysis's
             worker("analysis", "wide", WARM)
             return worker("analysis", "wide", n, n_jobs=2)
 
-    memories = "Peak memory", "0.2.0"
-    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.2.0", "Ratio", *memories]
+    memories = "Peak memory", "0.3.0"
+    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.3.0", "Ratio", *memories]
     theirs, ours = alone(run.release), alone(ROOT)
     yield [f"{n:,}", *beside_release(ours, theirs), memory(ours), memory(theirs)]
 
 
-def large(run: Run) -> Rows:
-    """A default fit, test and band with 10 covariates, on two cores."""
-    return _large(run, run.rows(100_000))
-
-
-def million(run: Run) -> Rows:
-    """A default fit, test and band with 10 covariates and a million rows, on two cores."""
-    return _large(run, run.rows(1_000_000))
+def mgcv(run: Run) -> Rows:
+    """A default fit, test and band beside R's `bam(discrete = TRUE)` with a band, on one core."""
+    probe = ["Rscript", "-e", "library(mgcv)"]
+    if (
+        not shutil.which(probe[0])
+        or subprocess.run(probe, capture_output=True, check=False).returncode
+    ):
+        print("Skipped: R with mgcv is not installed.")
+        return
+    yield ["Rows", "causaldose", "mgcv", "Ratio"]
+    with Worker() as worker:
+        worker("analysis", "wide", WARM)
+        for n in map(run.rows, (500, 10_000, 100_000)):
+            runs = [partial(worker, "analysis", "wide", n), partial(worker, "with_mgcv", n)]
+            ours, peer = (found["total"] for found in in_turn(run.rounds(3), runs))
+            yield [f"{n:,}", seconds(ours), seconds(peer), ratio(ours, peer)]
 
 
 def first(run: Run) -> Rows:
     """A new process that imports the package and fits 500 rows with 10 covariates."""
-    yield ["Total", "In the learners", "0.2.0", "Ratio"]
+    yield ["Total", "In the learners", "0.3.0", "Ratio"]
     with Worker(run.release) as released, Worker() as current:
         runs = [partial(worker, "first_fit", 500) for worker in (current, released)]
         in_turn(1, runs)  # so that both are compiled
@@ -229,7 +252,7 @@ def components(run: Run) -> Rows:
 
 def paper(run: Run) -> Rows:
     """A fit, test and band with `recipe="paper"`, on one core."""
-    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.2.0", "Ratio"]
+    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.3.0", "Ratio"]
     n = run.rows(500)
     with Worker(run.release) as released, Worker() as current:
         runs = [partial(x, "analysis", "paper", recipe="paper") for x in (current, released)]
@@ -247,7 +270,7 @@ def hal(run: Run) -> Rows:
 CASES: dict[str, Callable[[Run], Rows]] = {
     case.__name__: case
     for group in (
-        (small, large, million, first, csv, designs, censored),
+        (small, large, million, mgcv, first, csv, designs, censored),
         (answers, comparators, doubleml, shortcuts, components, paper, hal),
     )
     for case in group

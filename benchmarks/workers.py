@@ -1,4 +1,4 @@
-"""Processes that run the workloads of `cases.py`, on this source or on release 0.2.0's."""
+"""Processes that run the workloads of `cases.py`, on this source or on release 0.3.0's."""
 
 import io
 import json
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "40d0baa"
+RELEASE = "a574ff6"
 
 Figures = dict[str, float]
 
@@ -24,7 +24,7 @@ def extract_release(folder: Path) -> Path:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         sys.exit(
-            f"Release 0.2.0 is commit {RELEASE}, which git cannot find in {ROOT}. Run this in a "
+            f"Release 0.3.0 is commit {RELEASE}, which git cannot find in {ROOT}. Run this in a "
             "full clone (git fetch --unshallow), or name only cases that do not use the release."
         )
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:

@@ -1,17 +1,22 @@
 """The coverage of the band `regression` where its model is right.
 
-Run `python studies/regression_coverage.py REPLICATES FIRST_SEED [DESIGN ...]`. Each design has a
-covariate w that confounds a straight effect of the dose, and is analyzed with the default knots.
+Usage: python studies/regression_coverage.py [REPLICATES]. It writes docs/results/regression.csv.
+Each design has a covariate w that confounds a straight effect of the dose, and is analyzed
+with the default knots.
 """
 
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 import causaldose as cd
 
+SEED = 300_000
+RESULTS = Path(__file__).parents[1] / "docs/results/regression.csv"
 # Learners that are quick, as the regression does not use them.
 QUICK = {"outcome_learner": "glm", "exposure_learner": "normal", "folds": 2, "repeats": 1}
 W, MASS = np.polynomial.hermite_e.hermegauss(40)
@@ -76,6 +81,16 @@ def competing_and_late(rng):
     return censored(rng, 800, competing=0.3, latest_entry=0.8)
 
 
+DESIGNS = {
+    "linear, n = 300": plain,
+    "linear, n = 40": small,
+    "30 weighted clusters": survey,
+    "logistic, about 55 events": rare,
+    "Cox": censored,
+    "Cox, competing events and late entry": competing_and_late,
+}
+
+
 def replicate(design, seed):
     """Whether the curve's band, the contrasts' band and one contrast's interval hold the truth."""
     table, roles, model = design(np.random.default_rng(seed))
@@ -97,9 +112,11 @@ def replicate(design, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    count, first, *names = sys.argv[1:]
-    print("design, curve, contrasts, pointwise, size of the test of nonlinearity")
-    for design in (plain, small, survey, rare, censored, competing_and_late):
-        if not names or design.__name__ in names:
-            found = [replicate(design, int(first) + k) for k in range(int(count))]
-            print(design.__name__, *np.mean(found, axis=0).round(3), sep=", ", flush=True)
+    count = int(sys.argv[1]) if sys.argv[1:] else 400
+    rows = {
+        label: np.mean([replicate(design, SEED + k) for k in range(count)], axis=0)
+        for label, design in DESIGNS.items()
+    }
+    columns = ["curve", "contrasts or ratios", "pointwise", "size of the test of nonlinearity"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("design")
+    table.assign(replicates=count).round(4).to_csv(RESULTS)

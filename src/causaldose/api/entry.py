@@ -72,7 +72,7 @@ def fit(
         "stack" and "location-scale('spline')".
     folds
         How many cross-fitting folds, where 1 means none, or a scheme. The default is 5, or 3
-        above 5,000 rows (or clusters), and 2 above 100,000.
+        above 200 rows (or clusters), and 2 above 20,000.
     repeats
         How many times to cross-fit, averaging the nuisances. More makes the result depend less
         on the seed. The default, "auto", is 1, or 5 where a few rows of a table of up to 20,000

@@ -91,7 +91,7 @@ class Source:
     ] = None
     folds: Annotated[
         str | None,
-        flag("N|NAME", "Cross-fitting folds (5 unless rows are many; 1 for none), or a scheme."),
+        flag("N|NAME", "Cross-fitting folds (by default 2 to 5; 1 for none), or a scheme."),
     ] = None
     repeats: Annotated[
         str | None,
