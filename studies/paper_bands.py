@@ -4,6 +4,17 @@
 
 It writes docs/results/paper-bands.csv and docs/images/paper-bands.png. The first row is the
 package's band. The others come from section 4.4's formulas, written out here with the settings.
+
+The authors' R script (awhudson/np-drf, commit f934870) differs from their text. The recipe follows
+the script in adding an unpenalized line to the basis, without which it cannot represent setting 2,
+and in taking the band's critical value from the frozen Psi. Elsewhere it follows the text.
+
+The script's penalty is (pi d)^4 and not (2 pi d)^4, so its kappa is a sixteenth. It picks the
+bandwidth by the one-standard-error rule, adds 10 to nu, doubles the band's kappa, and
+cross-validates lambda only up to a bound set by the scores. The coverage comes from the added 10,
+which is 160 in our units, above the curve's own 64.
+
+We compare with the paper's words, since our copy lacks its figure. An empty band counts as a miss.
 """
 
 import sys

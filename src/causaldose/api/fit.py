@@ -207,6 +207,9 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load_fit` reopens. It holds the data's rows, and no model or pickle.
 
+        Slopes, subgroups and sensitivity need further fitting, which a reloaded fit can do only if
+        its learners were given by name.
+
         An earlier saved fit is replaced. Any other file that is not empty raises `OptionError`.
         """
         kinds.FIT.write(expanded(path), pack(self._state))
@@ -726,6 +729,11 @@ class Fit:
 
         The covariates, doses, weights, clusters and fixed effects stay the user's. Each replicate
         is a new fit. The check cannot see confounding that the simulating model misses too.
+
+        Outcomes come from a linear model and forests of the covariates, plus the residuals with
+        random signs; binary outcomes are drawn anew. Times to event, imputations, person-time and
+        two-way clusters are not supported. Nor are weights or a `prevalence` under which cases or
+        controls are oversampled more than twofold.
 
         Parameters
         ----------

@@ -96,6 +96,9 @@ class Estimate(Result):
         the table's order, and each is repeated as its frequency weight says. With imputations a
         first axis has one entry for each, whose mean is its estimate less the pooled one. No file
         holds them, so after `load_result` this is None.
+
+        With independent rows, `influence.std() / n**0.5` is the standard error before any allowance
+        for bias. With clusters, sum the values within each first.
     provenance : Provenance
         The data, settings, versions and warnings behind the result.
 

@@ -57,6 +57,9 @@ class SecondOrder:
     influence function in the manner of Liu et al. (2017), with a ridge in place of their
     projection. `covariate_smoother` gives the other defaults' reasons.
 
+    The correction is stored as a change of Q, so that every estimator gets it. A binary outcome's Q
+    can then leave [0, 1], though its band cannot.
+
     References
     ----------
     Liu, Mukherjee, Newey and Robins (2017). Semiparametric efficient empirical higher order

@@ -28,6 +28,8 @@ class SoftCap:
     error times about 1 / c, so it fades faster than the standard error if the regression is
     consistent. Follow this step with `second-order`, which removes most of that bias.
 
+    It is skipped for a dose with two values.
+
     References
     ----------
     Li, Morgan and Zaslavsky (2018). Balancing covariates via propensity score weighting.

@@ -69,6 +69,13 @@ class SplineBand:
     tail is set by a bootstrap of the spline's largest error over the doses (Ruppert et al. 2003).
     With few doses, the contrasts' limits are those of Dunnett (1955), but with unequal variances.
 
+    The root of nu has a half-Cauchy prior, and a jump's height a normal one with heavy tails. A
+    jump that the data only hint at widens the band near its place. A found jump may move within the
+    limits. The limits get Student's tails where effective rows, clusters or imputations are few, or
+    the outcome has a heavy tail. Among few doses, one without events gets half an event. A
+    `roughness` above the estimated one leaves the estimate, and moves each limit out by the further
+    worst bias.
+
     References
     ----------
     Dunnett (1955). A multiple comparison procedure for comparing several treatments with a control.

@@ -28,6 +28,8 @@ _FLOOR = 1e-3  # of the marginal density, for regressions without a log link
 class Kernel:
     """The paper's estimator: log-link regressions of Gaussian kernel weights, on a dose grid.
 
+    It suits thousands of rows at most.
+
     Parameters
     ----------
     learner

@@ -78,6 +78,11 @@ class LightGbm:
         objective, class weights and monotone constraints apply only to models of the outcome, and
         not where this learner also predicts the dose.
 
+    Notes
+    -----
+    If the weights oversample a binary outcome's events and there are no `params`, it models the
+    sample as drawn, and then shifts the log odds to the population's.
+
     References
     ----------
     Friedman (2001), "Greedy function approximation: a gradient boosting machine".
