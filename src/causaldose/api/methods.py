@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from causaldose.api import outline
 from causaldose.core.hooks import Kind
-from causaldose.core.provenance import Description, Provenance, declares
+from causaldose.core.provenance import Description, declares
 from causaldose.core.section import Place
 from causaldose.questions import dose_groups, estimate, regression
 from causaldose.questions.band import terms
@@ -75,13 +75,6 @@ def parts(analysis: Analysis) -> tuple[str, list[str]]:
     _further_analyses(paragraph, analysis)
     _departures(paragraph, analysis)
     return pieces.closing(paragraph)
-
-
-def of_outcome(provenance: Provenance) -> list[str]:
-    """What the outcome says of itself, such as what it assumes of censoring."""
-    paragraph = Paragraph(provenance)
-    paragraph.add_each("outcome", pieces.OUTCOME)
-    return paragraph.sentences
 
 
 def _models(paragraph: Paragraph, analysis: Analysis) -> None:

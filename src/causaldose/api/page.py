@@ -18,9 +18,10 @@ from causaldose.questions.diagnostics import tables
 from causaldose.questions.diagnostics.result import Diagnostics, page_blocks
 from causaldose.questions.grouping import group_name
 from causaldose.questions.test import TestResult
-from causaldose.render import canvas, design, words
+from causaldose.render import canvas, design
 from causaldose.render.blocks import Block
-from causaldose.render.markup import inline_plot, inline_svg, templates
+from causaldose.render.markup import inline_svg
+from causaldose.render.report import report
 from causaldose.render.result import shown_as, shown_per
 from causaldose.tables.text import option
 
@@ -118,17 +119,12 @@ def _lead(analysis: Analysis, style: figure.FigureOptions) -> dict[str, str] | N
 
 
 def _page(provenance: Provenance, *, results: list[Block], **parts: object) -> str:
-    """The template, filled with these parts and with what every report says of its data."""
-    data, placed = provenance.data, {text for block in results for text in block.warnings}
-    template, about = templates().get_template("page.html"), design.block(data)
-    return template.render(
-        title=words.title(data),
-        rows=design.in_short(data),
+    """The report, with the curve's assumptions and the warnings that no result shows."""
+    placed = {text for block in results for text in block.warnings}
+    return report(
+        provenance,
         warnings=[text for text in provenance.warnings if text not in placed],
         results=results,
-        design=attrs.evolve(about, parts=[*about.parts, *methods.of_outcome(provenance)]),
-        assumptions=design.wording(data).assumptions,
-        versions=provenance.versions,
-        image=inline_plot,
+        assumptions=design.wording(provenance.data).assumptions,
         **parts,
     )

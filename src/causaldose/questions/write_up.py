@@ -7,7 +7,8 @@ import attrs
 from causaldose.core.provenance import Provenance, declares
 from causaldose.render import design, paragraph, words
 from causaldose.render.blocks import Block, Draw
-from causaldose.render.markup import inline_plot, templates
+from causaldose.render.markup import inline_plot
+from causaldose.render.report import report
 
 _USUAL = ("positivity", "consistency", "no interference")
 
@@ -58,21 +59,15 @@ def page(
     **parts: object,
 ) -> str:
     """The report, which opens with the answer and its plot. `parts` go to the template as is."""
-    data, outcome = provenance.data, paragraph.Paragraph(provenance)
-    outcome.add_each("outcome", paragraph.OUTCOME)
-    about, template = design.block(data), templates().get_template("page.html")
-    return template.render(
-        title=words.title(data),
+    return report(
+        provenance,
         answer=answer,
-        rows=design.in_short(data),
         events="",
         worries=["The data cannot show that the assumptions hold."],
         lead={"wide": inline_plot(draw), "narrow": inline_plot(draw, True), "caption": ""},
         results=[attrs.evolve(result, draw=None)],
         trust=[],
-        design=attrs.evolve(about, parts=[*about.parts, *outcome.sentences]),
-        assumptions=design.of_an_estimand(data, assumptions),
+        assumptions=design.of_an_estimand(provenance.data, assumptions),
         details=[],
-        versions=provenance.versions,
         **parts,
     )

@@ -51,7 +51,7 @@ def basis_of(provenance: Provenance, estimand: str) -> Basis:
 def of_data(provenance: Provenance) -> Block:
     """The columns and rows that were used."""
     data = provenance.data
-    return Block(words.title(data), [design.footnote(data), *design.block(data).parts])
+    return Block(words.title(data), [design.footnote(data), *design.wording(data).summary])
 
 
 def of_method(

@@ -11,7 +11,6 @@ import attrs
 
 from causaldose.core.sample import DataRecord
 from causaldose.render import words
-from causaldose.render.blocks import Block
 from causaldose.tables.text import option
 
 _MOST_NAMES = 15
@@ -104,11 +103,6 @@ def in_short(data: DataRecord) -> str:
     text = wording(data)
     adjusted_for = " and ".join(text.adjusted_for) or "nothing"
     return words.sentences(footnote(data), f"Adjusted for {adjusted_for}.", *text.short)
-
-
-def block(data: DataRecord) -> Block:
-    """What was adjusted for, and how the rows were sampled."""
-    return Block("The data", wording(data).summary)
 
 
 def of_an_estimand(data: DataRecord, own: Mapping[str, str] | None) -> dict[str, str]:
