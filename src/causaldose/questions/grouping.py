@@ -166,13 +166,8 @@ def warn_of(fitted: tuple[FittedGroup, ...], sample: Sample) -> None:
             )
 
 
-def counts_of(one: FittedGroup, data: DataRecord) -> dict[str, Any]:
-    """The fields of a subgroup's `GroupCounts`."""
-    return counts_in(one.group, one.record.given, data)
-
-
 def counts_in(group: Group, sample: Sample, data: DataRecord) -> dict[str, Any]:
-    """The same, from the subgroup's own sample."""
+    """The fields of a subgroup's `GroupCounts`, from its own sample."""
     return {
         "level": group.level,
         "n": len(sample) // sample.n_imputations,

@@ -245,14 +245,7 @@ class FitState(State):
         return tuple(self.cache[key])
 
     def parts(self, by: object) -> list[tuple[Group, Self]]:
-        return self._fitted(self.subgroups(by))
-
-    def for_each(self, fitted: Sequence[FittedGroup], ask: Callable[["FitState"], T]) -> list[T]:
-        """Ask of each subgroup's fit. Errors and warnings name the subgroup."""
-        return ask_each(self._fitted(fitted), ask)
-
-    def _fitted(self, fitted: Sequence[FittedGroup]) -> list[tuple[Group, Self]]:
-        return [self._part(one.group, self.sample, record=one.record) for one in fitted]
+        return [self._part(x.group, self.sample, record=x.record) for x in self.subgroups(by)]
 
     @contextmanager
     def asking(self, asked: Tools, seed: int) -> Iterator[tuple[Inquiry, Recorder]]:

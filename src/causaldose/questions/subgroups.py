@@ -13,7 +13,7 @@ from causaldose.questions.band.doses import at_whole_doses
 from causaldose.questions.band.result import Band, ask_band, doses_to_quote
 from causaldose.questions.choices import BandQuestion
 from causaldose.questions.grouping import ByLevel, GroupCounts
-from causaldose.questions.state import FitState
+from causaldose.questions.state import FitState, ask_each
 from causaldose.render import canvas, context, export, words
 from causaldose.render.blocks import Block, Draw, TextTable
 from causaldose.render.result import Result, rows_of, shown_per
@@ -107,10 +107,13 @@ def bands_by(fit: FitState, question: BandQuestion, by: object, seed: int) -> Su
     check_bands(by, question, fit.plan, fit.record.given, fit.data)
     shared = doses_to_quote(fit, question, question.on(fit.nuisances.sample, fit.data))
     with fit.recording() as record:
-        fitted = fit.subgroups(by)
-        bands = fit.for_each(fitted, lambda own: ask_band(own, question, seed, shared))
-    name, pairs = fitted[0].group.by, zip(fitted, bands, strict=True)
-    groups = tuple(GroupBand(**grouping.counts_of(one, fit.data), band=band) for one, band in pairs)
+        parts = fit.parts(by)
+        bands = ask_each(parts, lambda own: ask_band(own, question, seed, shared))
+    groups = tuple(
+        GroupBand(**grouping.counts_in(group, own.given, fit.data), band=band)
+        for (group, own), band in zip(parts, bands, strict=True)
+    )
+    name = parts[0][0].by
     provenance = merged([record({"by": name}), attrs.evolve(bands[-1].provenance, warnings=())])
     return SubgroupBands(by=name, groups=groups, provenance=provenance)
 
