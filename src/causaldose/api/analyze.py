@@ -1,19 +1,17 @@
 """`Fit.analyze`: checking what was asked for, and answering each part."""
 
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any
 
 import attrs
 import numpy as np
 
 from causaldose.api.analysis import Analysis, keyed
 from causaldose.core.component import Component, check_designs, check_pairing
-from causaldose.core.hypothesis import NULLS
 from causaldose.core.interfaces import Plan
 from causaldose.core.provenance import Provenance, merged, objects_among
 from causaldose.core.registry import REGISTRY
 from causaldose.core.sample import DataRecord, Sample
-from causaldose.core.targets import TargetName
 from causaldose.errors import EmptyBandError, OptionError, held_back, reissue, warn
 from causaldose.numerics.seeds import stream
 from causaldose.questions import choices, estimate
@@ -209,7 +207,7 @@ def _both_pvalues(
 ) -> tuple[dict[str, float] | None, Provenance]:
     """The p-values for any effect and for nonlinearity, and the test's record with any warning."""
     pair = {"flat", "linear"}
-    able = choices.declared(question.asked.method, "nulls", (*NULLS, "given"), ["flat"])
+    able = choices.nulls_of(question.asked.method)
     can_bend = len(np.unique(state.record.given.dose)) > 2
     if not (state.recipe.pairs_tests and test.null in pair and pair <= able and can_bend):
         return None, test.provenance
@@ -225,8 +223,7 @@ def _contrast(state: FitState, request: AnalysisRequest, seed: int) -> Band | No
     """The band at the two doses of `contrast`, if the band's method can compare doses."""
     reference, dose = request.options.contrast
     question = attrs.evolve(request.band.against(reference), at=[dose], span=1.0)
-    able = choices.declared(question.asked.method, "targets", get_args(TargetName), ["curve"])
-    if question.target not in able:
+    if question.target not in choices.targets_of(question.asked.method):
         return None
     try:
         found = ask_band(state, question, seed)

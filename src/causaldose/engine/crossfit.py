@@ -201,7 +201,7 @@ def _splits(
         lambda: [tuple(map(np.asarray, s)) for s in scheme.value.split(sample, rng)]
     )
     for split in found:
-        if len(split) not in (2, 3) or not all(_is_index(index, n) for index in split):
+        if len(split) not in (2, 3) or not all(is_index(index, n) for index in split):
             raise scheme.broke("must return (train, predict) pairs of nonempty row-index arrays.")
         if len(found) > 1 and np.isin(units[split[-1]], units[np.concatenate(split[:-1])]).any():
             raise scheme.broke("trains on rows or clusters that it predicts.")
@@ -210,7 +210,8 @@ def _splits(
     return [(s[0], s[-1]) for s in found], [(s[-2], s[-1]) for s in found]
 
 
-def _is_index(index: Ints, n: int) -> bool:
+def is_index(index: Ints, n: int) -> bool:
+    """Whether an array lists one or more of `n` rows by their positions."""
     shaped = index.ndim == 1 and index.size > 0 and index.dtype.kind in "iu"
     return bool(shaped and index.min() >= 0 and index.max() < n)
 

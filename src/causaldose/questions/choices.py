@@ -159,7 +159,8 @@ class TestQuestion:
                 "drop it."
             )
         question = cls(asked=Procedure.of("test", recipe, choices, null), null=null, by=by)
-        check_ability(question.asked.method, "null", (*NULLS, "given"), "flat", question.null_name)
+        method = question.asked.method
+        _check_ability(method, "null", nulls_of(method), question.null_name)
         return question
 
     @property
@@ -214,7 +215,7 @@ class BandQuestion:
         asked = Procedure.of("band", recipe, choices)
         default = recipe.roughness if "roughness" in asked.uses else "auto"
         roughness = _checked_roughness(given(choices.roughness, default))
-        check_ability(asked.method, "target", get_args(TargetName), "curve", target)
+        _check_ability(asked.method, "target", targets_of(asked.method), target)
         if "n_resamples" in asked.uses:  # too few for the level, as the band itself would find
             critical_values(np.zeros((1, asked.n_resamples)), level)
         return cls(
@@ -292,7 +293,7 @@ def choose_method(
     return resolve(kind, given(choices.method, getattr(recipe, kind)))
 
 
-def declared(
+def _declared(
     method: Component[Any], name: str, valid: Iterable[str], default: Iterable[str]
 ) -> frozenset[str]:
     """One of the sets in which a test or band says what it can do."""
@@ -305,9 +306,19 @@ def declared(
     return frozenset(found)
 
 
+def nulls_of(test: Component[Any]) -> frozenset[str]:
+    """The nulls that a test can take, where "given" is any function of the dose."""
+    return _declared(test, "nulls", (*NULLS, "given"), ["flat"])
+
+
+def targets_of(band: Component[Any]) -> frozenset[str]:
+    """The targets that a band can take."""
+    return _declared(band, "targets", get_args(TargetName), ["curve"])
+
+
 def options_used(method: Component[Any], null: object = None) -> frozenset[str]:
     """The options that a method uses. An estimator is of the curve, which "no-effect" is not."""
-    uses = declared(method, "uses", USABLE, ())
+    uses = _declared(method, "uses", USABLE, ())
     return uses - {"estimator"} if null == "no-effect" else uses
 
 
@@ -336,11 +347,8 @@ def _checked_roughness(roughness: Any) -> Any:
     return check_number("roughness", roughness, 0)
 
 
-def check_ability(
-    method: Component[Any], noun: str, valid: Iterable[str], default: str, wanted: str
-) -> None:
+def _check_ability(method: Component[Any], noun: str, able: frozenset[str], wanted: str) -> None:
     """Refuse a null or a target that is not among those that the method declares."""
-    able = declared(method, f"{noun}s", valid, [default])
     if wanted not in able:
         choices = ("a function of the dose" if x == "given" else repr(x) for x in sorted(able))
         raise OptionError(

@@ -11,7 +11,7 @@ from causaldose.core.inquiry import TargetName, checked_target
 from causaldose.core.targets import OF_RISKS, compared
 from causaldose.plugin import Component, Envelope, Floats, Inquiry, Sample, mean
 from causaldose.questions.band.result import Band, run_band
-from causaldose.questions.choices import USABLE, declared
+from causaldose.questions.choices import options_used, targets_of
 from causaldose.testing import common, methods, samples
 from causaldose.testing.common import require
 from causaldose.testing.methods import curved
@@ -81,7 +81,7 @@ def follows_the_order_of_the_doses(band: Component[Any]) -> None:
 def heeds_roughness_and_span(band: Component[Any]) -> None:
     """`uses` holds "roughness" exactly if that changes the band, and "span" only if it does."""
     changes: dict[str, dict[str, Any]] = {"roughness": {"roughness": 1e6}}
-    if "span" in declared(band, "uses", USABLE, ()):
+    if "span" in options_used(band):
         changes["span"] = {"low": -0.4, "high": 0.4}
     usual = _lines(_band(band, _inquiry(), doses=[-0.3, 0.3]))
     for name, change in changes.items():
@@ -110,8 +110,7 @@ def heeds_clusters(band: Component[Any]) -> None:
 
 
 def _targets(band: Component[Any]) -> list[TargetName]:
-    found = declared(band, "targets", get_args(TargetName), ["curve"])
-    return [name for name in get_args(TargetName) if name in found]
+    return [name for name in get_args(TargetName) if name in targets_of(band)]
 
 
 def _truth(name: TargetName, sample: Sample) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from causaldose.engine.crossfit import is_index
 from causaldose.plugin import Component, Ints, Sample, Split
 from causaldose.testing import common, samples
 from causaldose.testing.common import require
@@ -88,13 +89,12 @@ def _splits(scheme: Component[Any], sample: Sample, rng: np.random.Generator) ->
 def _parts(scheme: Component[Any], sample: Sample, rng: np.random.Generator) -> list[list[Ints]]:
     """Each split's two or three arrays of rows, if that is what the scheme returns."""
 
-    def are_rows(index: Ints) -> bool:
-        is_list = index.ndim == 1 and index.dtype.kind in "iu" and index.size > 0
-        return is_list and index.min() >= 0 and index.max() < len(sample)
+    def is_split(split: list[Ints]) -> bool:
+        return len(split) in (2, 3) and all(is_index(x, len(sample)) for x in split)
 
     found = scheme.call(lambda: [[*map(np.asarray, s)] for s in scheme.value.split(sample, rng)])
     require(
-        found and all(len(split) in (2, 3) and all(map(are_rows, split)) for split in found),
+        found and all(map(is_split, found)),
         "It does not return pairs or triples of nonempty arrays of row indexes.",
         "Return [(train, predict), ...] or [(outcome's train, exposure's train, predict), ...], "
         "and turn a mask into indexes with numpy.flatnonzero.",

@@ -10,7 +10,7 @@ from causaldose.api.fit import Fit
 from causaldose.errors import OptionError
 from causaldose.numerics.arrays import Floats, mean
 from causaldose.plugin import Component, Functions, Inquiry, Nuisances, Scores, resolve
-from causaldose.questions.choices import USABLE, declared
+from causaldose.questions.choices import options_used
 from causaldose.render.result import Result
 from causaldose.testing import common, samples
 from causaldose.testing.common import Check, Fault, require
@@ -65,7 +65,7 @@ def require_rare(
 
 def require_declared(method: Component[Any], option: str, matters: bool) -> None:
     """Fail unless `uses` holds the option exactly if it `matters`."""
-    if option in declared(method, "uses", USABLE, ()):
+    if option in options_used(method):
         require(matters, f"It declares {option!r}, and ignores it.", "Take it out of uses.")
     elif matters:
         raise Fault(f"Its answer depends on {option!r}, which it does not declare. Add it to uses.")

@@ -11,7 +11,7 @@ from causaldose.engine.estimates import conditional_scores, run_estimand
 from causaldose.engine.refit import stores_of
 from causaldose.numerics.arrays import Floats, Ints, mean
 from causaldose.plugin import Component, Inquiry, Null, Runner, Scores, Subgroup, resolve
-from causaldose.questions.choices import declared
+from causaldose.questions.choices import nulls_of
 from causaldose.questions.recipes import make_plan
 from causaldose.questions.test import TestResult, run_test
 from causaldose.testing import common, methods
@@ -64,8 +64,7 @@ def heeds_clusters(test: Component[Any]) -> None:
 
 
 def _nulls(test: Component[Any]) -> list[str]:
-    found = declared(test, "nulls", _NULLS, ["flat"])
-    return [name for name in _NULLS if name in found]
+    return [name for name in _NULLS if name in nulls_of(test)]
 
 
 def _rejects(
