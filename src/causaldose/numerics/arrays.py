@@ -60,6 +60,11 @@ def spread(values: Floats, weights: Floats) -> Floats:
     return np.sqrt(mean(center(values, weights) ** 2, weights))
 
 
+def quantile(values: Floats, shares: float | list[float], weights: Floats) -> Floats:
+    """For each share, the least value with that much of the weight at or below it."""
+    return np.asarray(np.quantile(values, shares, weights=weights, method="inverted_cdf"))
+
+
 def cross_moment(left: Floats, right: Floats, weights: Floats) -> Floats:
     """Weighted mean of the outer products of the rows of two matrices.
 

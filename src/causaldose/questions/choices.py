@@ -20,6 +20,7 @@ from causaldose.core.targets import COMPARISONS, OF_RISKS
 from causaldose.engine.supremum import critical_values
 from causaldose.errors import OptionError, suggest
 from causaldose.limits import MAX_BAND_DOSES, MAX_RESAMPLES
+from causaldose.numerics.arrays import quantile
 from causaldose.options import check_choice, check_count, check_number
 from causaldose.questions.recipes import Recipe, given
 from causaldose.tables.text import listing, matches, option, quote, to_number
@@ -382,7 +383,7 @@ def reference_named(value: Any, sample: Sample, data: DataRecord) -> Any:
     """As `dose_named`. Unless it is a label, "median" is the weighted median, an observed dose."""
     labels = [level.label for level in data.dose_levels]
     if isinstance(value, str) and value == "median" and not matches(value, labels):
-        return float(np.quantile(sample.dose, 0.5, weights=sample.weights, method="inverted_cdf"))
+        return float(quantile(sample.dose, 0.5, sample.weights))
     return dose_named("reference", value, data)
 
 

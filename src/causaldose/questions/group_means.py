@@ -11,7 +11,7 @@ import numpy as np
 from causaldose.core import targets
 from causaldose.core.inquiry import Inquiry
 from causaldose.core.nuisances import Scores
-from causaldose.numerics.arrays import Floats, Ints, center, mean, spread
+from causaldose.numerics.arrays import Floats, Ints, center, mean, quantile, spread
 
 # An outcome that cannot be negative is taken as skewed, like a count or a cost, if its standard
 # deviation within the groups is this share of its mean. A normal one would be negative for 2%.
@@ -119,7 +119,7 @@ class GroupMeans:
         if np.count_nonzero(share) < 2:
             return None
         medians = [
-            np.quantile(dose[rows], 0.5, weights=weights[rows], method="inverted_cdf")
+            quantile(dose[rows], 0.5, weights[rows])
             for rows in self.index == np.arange(len(share))[:, None]
         ]
         slope, variance = share * center(np.array(medians), share), self.variance

@@ -14,7 +14,7 @@ from causaldose.core.sample import Sample
 from causaldose.data.prepare import prepare
 from causaldose.data.roles import Roles
 from causaldose.errors import CausalDoseError, DataError, OptionError
-from causaldose.numerics.arrays import Floats
+from causaldose.numerics.arrays import Floats, quantile
 from causaldose.numerics.seeds import stream
 from causaldose.study import truth
 from causaldose.study.identity import identify
@@ -194,8 +194,7 @@ def _facts(case: Case, arm: Method, dose: Floats, weights: Floats, pilot: Sample
     if (band := arm.band) is not None:
         span = band.get("span") or 1.0
         if band.get("reference") == "median":
-            median = np.quantile(dose, 0.5, weights=weights, method="inverted_cdf")
-            band = band | {"reference": float(median)}
+            band = band | {"reference": float(quantile(dose, 0.5, weights))}
         target = checked_target(
             band["target"], band.get("at"), band.get("reference"), dose, span=span
         )

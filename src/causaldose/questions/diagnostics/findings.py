@@ -9,7 +9,7 @@ from causaldose.core.interfaces import Plan
 from causaldose.core.nuisances import Nuisances
 from causaldose.core.sample import Sample
 from causaldose.engine.nuisances import FitRecord
-from causaldose.numerics.arrays import Floats, center, mean, spread
+from causaldose.numerics.arrays import Floats, center, mean, quantile, spread
 from causaldose.numerics.doses import DoseScale, quantile_bins
 
 _MOST_BINS = 8
@@ -38,8 +38,7 @@ class Quantiles:
     @classmethod
     def of(cls, values: Floats, weights: Floats) -> "Quantiles":
         """Each is an observed value."""
-        levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-        inner = np.quantile(values, levels, weights=weights, method="inverted_cdf")
+        inner = quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], weights)
         return cls(*map(float, [values.min(), *inner, values.max()]))
 
 
