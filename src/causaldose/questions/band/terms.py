@@ -150,31 +150,21 @@ def smoothness(band: Band) -> str:
     )
 
 
-def measure(band: Band, data: DataRecord) -> str:
-    """What a band measures, with the names in `data`."""
-    if band.target in OF_RISKS:
-        noun = "odds" if band.target == "odds-ratio" else "cumulative hazard"
-        return f"{noun} of {data.outcome}"
-    mean = words.mean_outcome(data)
-    return f"slope of the {mean}" if band.target == "slope" else mean
-
-
-def origin(band: Band, data: DataRecord) -> str:
-    """What a band's measure is compared with, or nothing."""
-    if band.reference is not None:
-        return f"that at dose {words.quoted_dose(data, band.reference, 4)}"
-    return "its average over the doses" if band.target == "centered" else ""
-
-
 def target_phrase(band: Band, data: DataRecord | None = None) -> str:
     """What a band bounds, with the names in `data` if that is given."""
     data = data or band.provenance.data
-    if band.target in OF_RISKS and band.reference is not None:
-        against = words.quoted_dose(data, band.reference, 4)
+    mean = words.mean_outcome(data)
+    if band.target == "slope":
+        return f"slope of the {mean}"
+    if band.target == "centered":
+        return f"{mean}, less its average over the doses"
+    if band.reference is None:
+        return mean
+    against = words.quoted_dose(data, band.reference, 4)
+    if band.target in OF_RISKS:
         return f"{comparison_name(band.target, data)} of {data.outcome}, against dose {against}"
     relation = "as a ratio to" if is_ratio(band) else "less"
-    base = origin(band, data)
-    return f"{measure(band, data)}, {relation} {base}" if base else measure(band, data)
+    return f"{mean}, {relation} that at dose {against}"
 
 
 def found_jumps(band: Band) -> list[dict[str, float]]:
