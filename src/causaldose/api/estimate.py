@@ -132,11 +132,10 @@ def _check_exposure(
 
 def _as_it_ran(provenance: Provenance, state: EstimandState) -> Provenance:
     """The provenance without the components that the estimand never called on."""
-    fitted = {key for store in state.made for key in store.cache}
     settings, idle = dict(provenance.settings), []
-    if not fitted & {"ratios", "spline"}:
+    if not any(store.has_modelled_dose() for store in state.made):
         idle.append(settings.pop("exposure_learner"))
-    if not fitted & {"partialled", "spline"}:
+    if not any(store.has_partialled() for store in state.made):
         settings["adjustments_of_residuals"] = []
     descriptions = tuple(
         x

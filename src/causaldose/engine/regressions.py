@@ -332,6 +332,14 @@ class Store:
             self.cache[key] = make()
         return cast(T, self.cache[key])
 
+    def has_modelled_dose(self) -> bool:
+        """Whether the exposure learner has been fitted, alone or on the way to a spline."""
+        return "ratios" in self.cache or "spline" in self.cache
+
+    def has_partialled(self) -> bool:
+        """Whether the covariates have been partialled out, alone or on the way to a spline."""
+        return "partialled" in self.cache or "spline" in self.cache
+
     @property
     def sample(self) -> Sample:
         if self.as_given or (self.plan.outcome is None and self.given.seen.all()):
