@@ -77,18 +77,20 @@ def shapes() -> pd.DataFrame:
 
 
 def cohorts() -> pd.DataFrame:
-    """The last release measured, beside 0.2.0 on the same samples."""
-    rows = read("cohorts").set_index("table")
-    old = rows[rows.release == "0.2.0"]
-    new = rows[rows.release == rows.release.iloc[-1]]
-    old = old.loc[new.index]
-    table = (new[["width", "rmse"]] / old[["width", "rmse"]]).map("{:.2f}".format)
-    titles = {"silent_size": "and no warning", "widest_over_narrowest": "widest / narrowest"}
-    for name in ("coverage", "size", "silent_size", "power", "widest_over_narrowest"):
-        pairs = zip(new[name], old[name], strict=True)
-        table[titles.get(name, name)] = [f"{now:.2f} ({then:.2f})" for now, then in pairs]
-    table.index += new.tuned_on.map({True: ", tuned on", False: ""})
-    return table.rename(columns={"rmse": "error"}).rename_axis("dose")
+    """The band and the test on real covariates, beside the conventional regression's band."""
+    rows = read("cohorts")
+    rows.index = rows["table"] + rows["tuned_on"].map({True: ", tuned on", False: ""})
+    titles = {
+        "coverage": "coverage",
+        "width": "width",
+        "regression_coverage": "the regression's coverage",
+        "regression_width": "its width",
+        "size": "size",
+        "silent_size": "and no warning",
+        "power": "power",
+        "widest_over_narrowest": "widest / narrowest",
+    }
+    return titled(rows, titles).rename_axis("dose")
 
 
 def worlds(by: str) -> pd.DataFrame:
@@ -112,7 +114,7 @@ def worlds_variants() -> pd.DataFrame:
 
 def titled(rows: pd.DataFrame, titles: dict[str, str]) -> pd.DataFrame:
     """These columns under their titles, to two decimals."""
-    return rows[list(titles)].rename(columns=titles).map("{:.2f}".format)
+    return rows[list(titles)].rename(columns=titles).map("{:.2f}".format, na_action="ignore")
 
 
 def monotone() -> pd.DataFrame:
@@ -161,14 +163,14 @@ def published() -> pd.DataFrame:
 
 
 def comparators() -> pd.DataFrame:
-    """Each test's rejections, then each band's coverage and width."""
+    """Each test's rejections, then each band's coverage, central width and whole width."""
     rows = read("comparators")
-    bands = spread(
-        rows,
-        lambda rows: number("coverage", 2)(rows) + rows["central_width"].map(" ({:.2f})".format),
-        "scenario",
-        "method",
-    )
+
+    def cell(rows: pd.DataFrame) -> pd.Series:
+        widths = " (" + number("central_width", 2)(rows) + ", " + number("width", 2)(rows) + ")"
+        return number("coverage", 2)(rows) + widths
+
+    bands = spread(rows, cell, "scenario", "method")
     tests = rejections(rows, 2).rename(columns={"default": "our test"})
     return tests.join(bands.rename(columns={"default": "our band"}))
 
@@ -220,10 +222,35 @@ def slopes() -> pd.DataFrame:
     return measures(rows, covers="coverage", warns="warning_rate").droplevel("n")
 
 
+def sensitivity() -> pd.DataFrame:
+    """Coverage under a hidden confounder, without and with the allowance for it."""
+    row = read("effects").query("measure == 'bounds'").iloc[0]
+    cells = {x: [row[f"{x}_naive"], row[f"{x}_bound"]] for x in ("slope", "contrast")}
+    table = pd.DataFrame.from_dict(cells, orient="index", columns=["without", "with"])
+    return table.map("{:.2f}".format).rename_axis("estimand")
+
+
+def subgroups() -> pd.DataFrame:
+    """The subgroups' coverage, and the rejections of the test of parallel curves."""
+    shared = read("effects").query("measure == 'subgroups'")
+    shared["scenario"] = shared["scenario"].replace(
+        {"subgroups": "one bent curve", "NHEFS": "one curve, NHEFS covariates"}
+    )
+    rows = pd.concat([shared, read("subgroups")]).set_index("scenario")
+    titles = {"coverage": "coverage", "rejection_rate": "rejects", "warning_rate": "warns"}
+    return titled(rows, titles)
+
+
+def regression() -> pd.DataFrame:
+    """The conventional regression's coverage, where its model is right."""
+    rows = read("regression").set_index("design")
+    return rows[["curve", "contrasts or ratios", "pointwise"]].map("{:.2f}".format)
+
+
 def power() -> pd.DataFrame:
-    """Power by class, with the mean over the first five curves."""
+    """Power by class, with the mean over the curves."""
     table = read("power").pivot_table("rejection_rate", "scenario", "method", sort=False)
-    table = pd.concat([table[:5], table[:5].mean().to_frame("**mean of the five**").T, table[5:]])
+    table.loc["**mean**"] = table.mean()
     return table.map("{:.2f}".format).rename_axis("curve")
 
 
@@ -257,14 +284,10 @@ def double_robustness() -> pd.DataFrame:
 
 def minimal() -> pd.DataFrame:
     """Each recipe's rejections and coverage with their Monte Carlo errors, and its band's width."""
-
-    def with_error(column: str) -> Cell:
-        return lambda rows: number(column)(rows) + rows[f"{column}_se"].map(" ({:.3f})".format)
-
     rows = read("minimal-size", "minimal")
     cells = {
-        "rejects": with_error("rejection_rate"),
-        "covers": with_error("coverage"),
+        "rejects": with_errors("rejection_rate"),
+        "covers": with_errors("coverage"),
         "width": number("width", 2),
     }
     tables = [
@@ -292,6 +315,9 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "shapes": shapes,
     "comparators": comparators,
     "slopes": slopes,
+    "sensitivity": sensitivity,
+    "subgroups": subgroups,
+    "regression": regression,
     "shifts": shifts,
     "additive": additive,
     "designs": designs,
