@@ -25,8 +25,8 @@ SCENARIOS = {
     "paper('sine')": 300,
 }
 OUTCOME = {
-    "outcome without glm": "stack(['spline', 'lightgbm'])",
-    "outcome without splines": "stack(['glm', 'lightgbm'])",
+    "outcome without glm": "stack(['spline', 'lightgbm(learning_rate=0.25)'])",
+    "outcome without splines": "stack(['glm', 'lightgbm(learning_rate=0.25)'])",
     "outcome without trees": "stack(['glm', 'spline'])",
 }
 EXPOSURE = {

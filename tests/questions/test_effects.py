@@ -175,13 +175,16 @@ def test_a_categorys_columns_are_benchmarked_together_and_the_strongest_first():
 
 
 def test_with_fixed_effects_the_slope_is_near_least_squares():
-    fit = drawn("panel(effect=0.3)")
-    sample, slope = fit.nuisances.sample, fit.average_slope()
-    indicators = sample.clusters[:, None] == np.unique(sample.clusters)
-    design = np.column_stack([sample.dose, sample.covariates, indicators])
-    expected = np.linalg.lstsq(design, sample.outcome)[0][0]
-    assert slope.estimate == pytest.approx(expected, abs=0.4 * slope.std_error)
-    assert fit.test(null="no-effect").pvalue < 0.001
+    gaps = []
+    for seed in range(8):
+        fit = drawn("panel(effect=0.3)", seed=seed)
+        sample, slope = fit.nuisances.sample, fit.average_slope()
+        indicators = sample.clusters[:, None] == np.unique(sample.clusters)
+        design = np.column_stack([sample.dose, sample.covariates, indicators])
+        expected = np.linalg.lstsq(design, sample.outcome)[0][0]
+        gaps.append((slope.estimate - expected) / slope.std_error)
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.3
+    assert drawn("panel(effect=0.3)").test(null="no-effect").pvalue < 0.001
 
 
 @pytest.mark.parametrize("name", ["informative-sampling", "stratified"])

@@ -127,10 +127,11 @@ def test_known_nuisances_are_left_alone():
 @pytest.mark.parametrize(
     ("n", "options", "chosen"),
     [
-        (5_000, {}, (5, 1)),
-        (5_001, {}, (3, 1)),
-        (5_001, {"cluster": np.arange(5_001) // 2}, (5, 1)),
-        (5_001, {"folds": 5, "repeats": "auto"}, (5, 1)),
+        (200, {}, (5, 1)),
+        (201, {}, (3, 1)),
+        (20_001, {}, (2, 1)),
+        (400, {"cluster": np.arange(400) // 2}, (5, 1)),
+        (201, {"folds": 5, "repeats": "auto"}, (5, 1)),
         (100, {"repeats": 2}, (5, 2)),
     ],
 )

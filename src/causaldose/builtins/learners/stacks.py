@@ -117,7 +117,8 @@ class OutcomeStack(_Stack):
     """
 
     library: _Library = attrs.field(
-        default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm"),
+        # Beside the splines, smaller steps of the trees would add time and not narrow the band.
+        default=("causaldose:glm", "causaldose:spline", "causaldose:lightgbm(learning_rate=0.25)"),
         converter=_outcome_library,
     )
     link: Literal["auto", "identity"] = attrs.field(

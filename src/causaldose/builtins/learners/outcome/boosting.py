@@ -59,6 +59,7 @@ _SETTINGS = {
 # A trained booster keeps 35 bytes a row. From here, that is worth the time to copy out its trees.
 _MANY_ROWS = 50_000
 
+_USUAL_RATE = 0.15
 _BYTES = 8  # of rows at a time, at which the leaves still fit the processor's cache
 
 
@@ -71,8 +72,8 @@ class LightGbm:
     n_estimators, num_leaves
         Trees, and leaves a tree. By default both grow with the rows.
     learning_rate
-        Shrinkage of each tree. Smaller steps with more trees take longer, and gain nothing in a
-        stack.
+        Shrinkage of each tree. A larger one gets fewer trees by default, which is faster and a
+        little less accurate.
     params
         Any LightGBM parameters or their aliases, as a dict. They override those above. The
         objective, class weights and monotone constraints apply only to models of the outcome, and
@@ -103,7 +104,7 @@ class LightGbm:
 
     n_estimators: int | None = attrs.field(default=None, validator=options.count(also=[None]))
     num_leaves: int | None = attrs.field(default=None, validator=options.count(2, also=[None]))
-    learning_rate: float = attrs.field(default=0.25, validator=options.number(0, open_=True))
+    learning_rate: float = attrs.field(default=_USUAL_RATE, validator=options.number(0, open_=True))
     params: dict[str, Any] | None = attrs.field(
         default=None, validator=attrs.validators.optional(attrs.validators.instance_of(dict))
     )
@@ -165,7 +166,8 @@ class LightGbm:
             fold = binned.subset(rows.tolist(), params).construct()
             fold.set_field("label", (sample.outcome - offset) / scale)
             fold.set_field("weight", sample.weights)
-            count = n_trees or int(np.clip(5.4 * n**0.25, 15, 60))
+            fewer = min(_USUAL_RATE / self.learning_rate, 1)
+            count = n_trees or int(fewer * np.clip(9 * n**0.25, 25, 100))
             booster = lightgbm.train(params, fold, count, keep_training_booster=n <= _MANY_ROWS)
             return model_class(booster, low, span, whole.family, offset, scale, shift)
 
