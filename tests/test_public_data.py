@@ -33,7 +33,7 @@ def test_the_band_holds_the_published_curve(analyses, name, published):
     with warnings.catch_warnings(action="ignore"):
         fit = cd.fit(**options, repeats=1, rng=0)
     overlap = [x for x in fit.warnings if x.startswith("Poor overlap")]
-    assert ["hard limit" in x for x in overlap] == [True] * (name == "NHEFS")
+    assert ["impossible for some" in x for x in overlap] == [True] * (name == "NHEFS")
     band = fit.band(target="curve", at=doses)
     assert fit.test().pvalue < 0.01
     assert np.all((band.lower <= published) & (published <= band.upper))

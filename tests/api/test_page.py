@@ -204,7 +204,7 @@ def test_tiny_ratios_do_not_stretch_the_overlap_plot(whole):
     first = attrs.evolve(first, ratio=attrs.evolve(first.ratio, p05=1e-9), low=-1.234, high=-1.111)
     ax = attrs.evolve(whole.diagnostics, along_dose=(first, *rest)).plot(Figure().add_subplot())
     assert ax.get_ylim()[0] > 0.04
-    assert "below 0.05 are drawn at 0.05" in flowing(ax.texts[-1].get_text())
+    assert "below 0.05 are drawn at that value" in flowing(ax.texts[-1].get_text())
     assert ax.get_xticklabels()[0].get_text() == "-1.23 to -1.11"
 
 

@@ -1,8 +1,10 @@
 """The benchmarks' shares, against least squares, where a covariate's share is a formula."""
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.special import expit
 from support.tables import quick_fit
 
@@ -46,6 +48,18 @@ def test_shares_are_near_the_linear_ones_and_an_idle_covariates_are_small(target
         assert 0.6 < found.dose_share[name] / linear_share(data, "a", COVARIATES, name) < 3
     assert found.outcome_share["idle"] < 0.01
     assert found.dose_share["idle"] < 0.02
+
+
+@pytest.mark.parametrize(("apart", "named"), [(0.1, {"a", "b"}), (0.001, {"b"})])
+def test_the_plot_names_each_benchmark_that_has_room(apart, named):
+    fit = quick_fit(drawn("normal", 0, 400), outcome="y", exposure="a", covariates=COVARIATES)
+    found = fit.sensitivity(benchmarks=["weak"])
+    marks = tuple(
+        attrs.evolve(found.benchmarks[0], covariate=name, dose_share=share, outcome_share=0.001)
+        for name, share in (("a", 0.01), ("b", 0.01 + apart))
+    )
+    ax = attrs.evolve(found, benchmarks=marks).plot(Figure().add_subplot())
+    assert {text.get_text() for text in ax.texts} & {"a", "b"} == named
 
 
 @pytest.mark.parametrize("target", TARGETS)

@@ -30,10 +30,10 @@ def drawn(result, **options):
 @pytest.mark.parametrize(
     ("values", "event", "sentence"),
     [
-        ((1, 0), "1", "y is 1, rather than 0."),
-        ((True, False), "True", "y is 'True', rather than 'False'."),
-        (("Dead", "Alive"), "Dead", "y is 'Dead', rather than 'Alive'."),
-        ((7, 2), "7", "y is 7, rather than 2. The mean y is 2 plus 5 times its chance."),
+        ((1, 0), "1", "y is 1 (rather than 0)."),
+        ((True, False), "True", "y is 'True' (rather than 'False')."),
+        (("Dead", "Alive"), "Dead", "y is 'Dead' (rather than 'Alive')."),
+        ((7, 2), "7", "y is 7 (rather than 2). The mean y is 2 plus 5 times its chance."),
     ],
 )
 def test_every_result_names_the_event(values, event, sentence):

@@ -71,8 +71,8 @@ def summary(analysis: Analysis) -> list[Block]:
     blocks += [x.in_brief() for place in get_args(Place) for x in additions(analysis, place)]
     blocks += [estimate.block(x) for x in analysis.estimates if not isinstance(x.estimate, float)]
     closing = (
-        f"A causal reading assumes {design.wording(data).confounding}. The report has the other "
-        "assumptions, the diagnostics and the methods: call report(), or add --report."
+        f"A causal reading assumes {design.wording(data).confounding}. The report, from "
+        "report() or --report, has the other assumptions, the diagnostics and the methods."
     )
     return [
         Block(words.title(data), [*opening, design.in_short(data)]),

@@ -16,7 +16,7 @@ from causaldose.numerics.doses import DoseScale
 from causaldose.numerics.sobolev import FEW_LEVELS
 from causaldose.options import check_number
 from causaldose.questions.band import doses as band_doses
-from causaldose.questions.band import terms
+from causaldose.questions.band import painter, terms
 from causaldose.questions.band.result import Band, ask_band
 from causaldose.questions.choices import BandQuestion, Choices
 from causaldose.questions.state import FitState
@@ -87,7 +87,9 @@ class DoseEstimate(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the band, with the dose and its interval marked, on `ax` or a new figure."""
-        ax = self.band.plot(ax)
+        # With few doses, nearly the whole axis lies between them, and hatching would cover it.
+        is_few = np.count_nonzero(band_doses.Doses.of(self.band).counts) <= FEW_LEVELS
+        ax = painter.plot(self.band, ax, gaps=not is_few or terms.has_few_doses(self.band))
         window = ax.get_xlim()
         ax.axvspan(
             *np.clip([self.lower, self.upper], *window), color=canvas.ORANGE, alpha=0.15, lw=0

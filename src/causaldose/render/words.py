@@ -112,7 +112,7 @@ def event(data: DataRecord) -> str:
     """A sentence that names the event of an outcome with two values, or nothing."""
     if data.event is None:
         return ""
-    other = "" if data.non_event is None else f", rather than {_quoted(data.non_event)}"
+    other = "" if data.non_event is None else f" (rather than {_quoted(data.non_event)})"
     sentence = f"The event is that {data.outcome} is {_quoted(data.event)}{other}."
     if not data.outcome_values:
         return sentence

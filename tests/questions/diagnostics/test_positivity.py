@@ -93,7 +93,7 @@ def test_no_one_in_nhefs_cuts_more_than_they_smoked():
         ["wt82_71", "smkintensity82_71", "smokeintensity", "age"]
     ]
     message = said(data, **LEARNED)
-    assert re.search("hard limit.*'smokeintensity' is at most", message)
+    assert re.search("impossible for some people.*'smokeintensity' is at most", message)
     assert not said(data, exposure_range=offered(message), **LEARNED)
 
 

@@ -73,8 +73,11 @@ _REGRESSION: Any = {"ink": canvas.COLORS[3], "dashes": "--", "marker": "s"}
 _ASIDE = 1.7 / 72  # inches for each point of a marker's size, by which its points make way
 
 
-def plot(band: Band, ax: Axes | None, regression: Band | None = None) -> Axes:
-    """The band over a histogram of the dose. All is drawn, so wider limits show the tails."""
+def plot(band: Band, ax: Axes | None, regression: Band | None = None, *, gaps: bool = True) -> Axes:
+    """The band over a histogram of the dose. All is drawn, so wider limits show the tails.
+
+    Without `gaps`, the doses that no one got are not hatched.
+    """
     ax, doses, window = canvas.axes(ax), Doses.of(band), window_of([band])
     drawn = [at_whole_doses(x) for x in (band, regression) if x is not None]
     draw_band(ax, drawn[0], SCREEN)
@@ -82,12 +85,14 @@ def plot(band: Band, ax: Axes | None, regression: Band | None = None) -> Axes:
         draw_regression(ax, drawn[1], SCREEN)
     draw_histogram(ax, band, doses, window, SCREEN, _HISTOGRAM)
     set_dose_axis(ax, band, window, "own", more=room_for_points(drawn[1:]))
-    hatch(ax, band, window)
+    hatch(ax, band, window, gaps=gaps)
 
     data, notes = band.provenance.data, [terms.smoothness(band) or terms.assumption(band)]
     if jumps := terms.jump_doses(band):
-        subject = "The slope leaves out a" if band.target == "slope" else "The curve may"
-        notes.append(f"{subject} jump at {jumps}.")
+        what = "the slope leaves out a jump" if band.target == "slope" else "the curve may jump"
+        notes.append(f"At {jumps}, {what}.")
+    if not gaps:
+        notes.append("No doses were observed between the bars.")
     sides = zip(doses.beyond(*window), ("lower", "higher"), strict=True)
     beyond = [f"{words.count(n, words.unit(data))} at {side} doses" for n, side in sides if n]
     if central := terms.central_doses(band):
@@ -240,10 +245,10 @@ def draw_histogram(
     return float(top)
 
 
-def hatch(ax: Axes, band: Band, window: Window) -> bool:
+def hatch(ax: Axes, band: Band, window: Window, *, gaps: bool = True) -> bool:
     """Hatch the doses that many could not get or none got. Return whether any is in view."""
     (low, high), order = window, np.argsort(band.dose)
-    dose, spans = band.dose[order], Doses.of(band).gaps(low, high)
+    dose, spans = band.dose[order], Doses.of(band).gaps(low, high) if gaps else []
     is_far = np.zeros(len(dose), dtype=bool)
     if band.extrapolation is not None:
         is_far = band.extrapolation[order] > OUT_OF_REACH

@@ -52,9 +52,9 @@ def overlap(diagnostics: Diagnostics, ax: Axes | None) -> Axes:
     canvas.name_places(ax, [_span(data.dose_levels, part.low, part.high) for part in bins])
     n = tables.n_described(diagnostics)
     title = f"Overlap: an effective sample of {diagnostics.effective_n:,.0f} of {n:,}"
-    note = "Median, middle 50% and 90%, and largest ratio; effective sizes along the top."
+    note = "Median, middle 50% and 90%, and largest ratio; effective rows along the top."
     if min(part.ratio.p05 for part in bins) < low:
-        note += f" Ratios below {low:g} are drawn at {low:g}."
+        note += f" Ratios below {low:g} are drawn at that value."
     x = words.labelled(data).exposure
     return canvas.label(ax, data, title=title, x=x, y="Density ratio", note=note)
 
@@ -74,9 +74,9 @@ def balance(diagnostics: Diagnostics, ax: Axes | None) -> Axes:
         ax.set_yticks(places, [for_plot(b.covariate, 26) for b in shown], fontsize="small")
         ax.set_ylim(-0.7, 1.1 * len(shown) + 0.2)
         ax.legend(loc="upper left", ncols=2, frameon=False, fontsize="small", borderaxespad=0)
-        note = f"Shaded: within {tables.BALANCED} of 0."
+        note = f"Shaded: within {tables.BALANCED} of zero."
         if len(shown) < len(diagnostics.balance):
-            note += f" The {len(shown)} most correlated of {len(diagnostics.balance):,}."
+            note += f" The {len(shown)} most correlated of {len(diagnostics.balance):,} are shown."
     else:
         canvas.message(ax, "There are no covariates to balance.")
     title = f"Balance, before and after {tables.balancing_step(diagnostics)}"

@@ -198,7 +198,7 @@ class _Overlap:
         if (limit := _hard_limit(self.model, self.margin, self.suspect)) is None:
             return
         yield (
-            f"a hard limit seems to make some doses impossible. Of the {limit.share:.0%} of people "
+            f"some doses seem to be impossible for some people. Of the {limit.share:.0%} of people "
             f"whose {record.encoded[limit.covariate]!r} is {limit.people} {limit.value:g}, "
             f"hardly any have {record.exposure!r} {limit.doses} {limit.dose:g}"
         )

@@ -369,9 +369,9 @@ def _plot(found: Sensitivity, ax: "Axes | None") -> "Axes":
     if marks:
         places = [(x.dose_share, x.outcome_share) for x in marks]
         ax.plot(*zip(*places, strict=True), "D", color=BLUE, clip_on=False, label="Covariates")
-        _name_benchmarks(ax, marks, ends)
     above = legend(ax) if ax.get_legend_handles_labels()[1] else 0
     ax.set(xlim=(0, ends[0]), ylim=(0, ends[1] / (1 - above)))
+    _name_benchmarks(ax, marks, ends)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     note = (
@@ -404,19 +404,21 @@ def _levels(bound: np.ndarray) -> list[float]:
 
 def _name_benchmarks(ax: "Axes", marks: list[Benchmark], ends: list[float]) -> None:
     """Name the farthest covariates, but none whose name would cover another's."""
-    taken: list[np.ndarray] = []
+    taken: list[Any] = []
     farthest = sorted(marks, key=lambda x: -max(x.dose_share / ends[0], x.outcome_share / ends[1]))
     for mark in farthest:
-        place = np.array([mark.dose_share, mark.outcome_share])
-        if len(taken) < _NAMED and all((abs(place - x) / ends > (0.2, 0.05)).any() for x in taken):
-            taken.append(place)
-            left = mark.dose_share > 0.7 * ends[0]
-            ax.annotate(
-                for_plot(mark.covariate, 24),
-                (mark.dose_share, mark.outcome_share),
-                xytext=(-6 if left else 6, 4),
-                textcoords="offset points",
-                ha="right" if left else "left",
-                fontsize="small",
-                color=BLUE,
-            )
+        left = mark.dose_share > 0.7 * ends[0]
+        name = ax.annotate(
+            for_plot(mark.covariate, 24),
+            (mark.dose_share, mark.outcome_share),
+            xytext=(-6 if left else 6, 4),
+            textcoords="offset points",
+            ha="right" if left else "left",
+            fontsize="small",
+            color=BLUE,
+        )
+        box = name.get_window_extent()
+        if len(taken) < _NAMED and not box.count_overlaps(taken):
+            taken.append(box)
+        else:
+            name.remove()
