@@ -1,10 +1,12 @@
 site_name: causaldose
+use_directory_urls: false # so that links work in a site that is opened from disk
+extra_css: [style.css]
 theme:
   name: material
   font: false
   features: [content.code.copy]
 nav:
-  - index.md
+  - Home: index.md
   - Analyze my data:
       - tutorial.md
       - gallery.md
@@ -65,6 +67,7 @@ exclude_docs: |
   listings.py
   flags.py
   outputs.py
+  parameters.py
   __pycache__/
 plugins:
   - search
@@ -74,6 +77,9 @@ plugins:
           paths: [src]
           options:
             docstring_style: numpy
+            docstring_section_style: list
+            extensions: [docs/parameters.py]
+            separate_signature: true
             show_root_heading: true
             show_source: false
             show_bases: false
