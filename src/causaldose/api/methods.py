@@ -149,7 +149,7 @@ def _band(paragraph: Paragraph, band: Band) -> None:
             paragraph.departures.append("the band's allowance for the curve's overall mean")
         if jumps := terms.jump_doses(band):
             paragraph.add(f"It lets the curve jump at a dose of {jumps}, which is very common.")
-    paragraph.add(terms.marginal_note(band.target, band.provenance.data))
+    paragraph.add(terms.marginal_note(band.target))
     if found := terms.found_jumps(band):
         paragraph.add(f"The estimate has {words.count(len(found), 'jump')} found in the data.")
 

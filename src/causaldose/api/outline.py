@@ -101,7 +101,7 @@ def tables(analysis: Analysis) -> list[Captioned]:
     note = design.in_short(analysis.provenance.data)
     tested = f"Over all doses, {pvalues(analysis)}." if analysis.pvalues else ""
     if (beside := analysis.regression) is not None:
-        tested = words.sentences(terms.marginal_note(beside.target, beside.provenance.data), tested)
+        tested = words.sentences(terms.marginal_note(beside.target), tested)
     first, *others = _bands(analysis, for_tables=True)
     others += [*(x.block for x in added if x.in_tables), *_additive(analysis)]
     return tables_in([first], words.sentences(tested, note)) + tables_in(others, note)
@@ -148,7 +148,7 @@ def _sizes_of_curve(analysis: Analysis) -> list[str]:
         size = f"{effect_size.sentence(analysis.effect_size)} {_HOW_TO_COMPARE}"
     shape = findings.of_shape(band) if _shows_an_effect(analysis, band) else ""
     beside = "" if analysis.regression is None else regression.agreement(analysis.regression, band)
-    marginal = terms.marginal_note(quoted.target, quoted.provenance.data)
+    marginal = terms.marginal_note(quoted.target)
     return [text for text in (size, marginal, shape, beside) if text]
 
 

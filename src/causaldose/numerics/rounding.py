@@ -71,5 +71,5 @@ def _decimals(values: Floats, digits: int) -> Floats | None:
         places = np.clip(digits - 1 - np.floor(np.log10(np.abs(exact))), 0, _EXACT_POWER)
         decimals: Floats = np.where(places > 0, np.rint(exact * 10**places) / 10**places, exact)
         is_stored = decimals.astype(np.float32) == exact
-        is_computed = np.isclose(decimals, exact, rtol=_NOISE, atol=0, equal_nan=True)
-    return decimals if (is_stored | is_computed).all() else None
+        is_computed = np.abs(decimals - exact) <= _NOISE * np.abs(exact)
+    return decimals if (is_stored | is_computed | np.isnan(exact)).all() else None

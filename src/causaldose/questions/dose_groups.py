@@ -314,7 +314,7 @@ def _meaning(found: DoseGroups) -> str:
         return words.sentences(*said, f"The {level} limits are the band's, for all groups at once.")
     smooth = "assumes no smoothness" if data.needs_overlap else "rests on a spline of the dose"
     said.append(f"Each {level} confidence interval (CI) is for its own group, and {smooth}.")
-    return words.sentences(*said, _trend(found), terms.marginal_note(found.target, data))
+    return words.sentences(*said, _trend(found), terms.marginal_note(found.target))
 
 
 def _trend(found: DoseGroups) -> str:

@@ -166,7 +166,7 @@ def _caption(bands: Sequence[Band], notes: Sequence[str]) -> str:
         )
     if any(map(terms.found_jumps, bands)):
         said.append("A dotted vertical line marks a jump, within the doses where it may lie.")
-    said += [terms.marginal_note(band.target, named), *notes]
+    said += [terms.marginal_note(band.target), *notes]
     return for_terminal(words.sentences(*said, f"The bars beneath count the {_units(band)}."))
 
 

@@ -103,7 +103,7 @@ def of_band(band: Band, test: TestResult | None = None) -> Block:
     assumed = "" if terms.is_unsmoothed(band) else terms.assumption(band)
     meaning = words.sentences(
         f"The estimate is the {terms.target_phrase(band)}.",
-        terms.marginal_note(band.target, band.provenance.data),
+        terms.marginal_note(band.target),
         f"With {level} confidence, the band holds it {where} {assumed}".strip(),
     )
     may_be_flat = test is not None and test.null == "flat" and not rejects(test, band.level)

@@ -61,7 +61,7 @@ def comparison_name(target: str, data: DataRecord) -> str:
     return f"rate {kind}" if data.person_time is not None else f"{kind} of means"
 
 
-def marginal_note(target: str, data: DataRecord) -> str:
+def marginal_note(target: str) -> str:
     """How to read an odds or hazard ratio, or nothing for another target."""
     if target not in OF_RISKS:
         return ""

@@ -74,7 +74,8 @@ class SplineBand:
     limits. The limits get Student's tails where effective rows, clusters or imputations are few, or
     the outcome has a heavy tail. Among few doses, one without events gets half an event. A
     `roughness` above the estimated one leaves the estimate, and moves each limit out by the further
-    worst bias.
+    worst bias. Near a bound the limits allow for a count's skewness. Between a mass point at either
+    end and the next dose, the band holds the limits of both.
 
     References
     ----------

@@ -35,6 +35,11 @@ class Link:
         above, below = self._distances(mean)
         return np.asarray(mean + self.softness * np.log(np.expm1(-above) / np.expm1(-below)))
 
+    @functools.cached_property
+    def is_identity(self) -> bool:
+        """Whether the outcome has no bound, so that eta is the mean."""
+        return bool(np.isinf([self.low, self.high]).all())
+
     def inside(self, eta: Floats) -> Floats:
         """eta, moved out to the floor."""
         return np.asarray(np.clip(eta, *self._eta_range))
@@ -50,6 +55,8 @@ class Link:
         """The mean's derivative. A count's or a risk's variance is about proportional to it."""
         from scipy.special import expit
 
+        if self.is_identity:
+            return np.ones(np.shape(eta))
         above, below = self._distances(self.inside(eta))
         span = (self.high - self.low) / self.softness
         return np.asarray(expit(above) * expit(below) * -np.expm1(-span))
@@ -67,6 +74,8 @@ class Link:
         A count's likelihood is nearest to normal in its cube root, on which scale a change x of the
         logarithm is x (1 - x / 6) at first. This has that start, and stays monotone.
         """
+        if self.is_identity:
+            return np.asarray(eta + change)
         inside, to_bound = self.inside(eta), self.floor / self.slope(eta)
         eta = np.clip(eta, inside - to_bound, inside + to_bound)  # no estimate is past a bound
         mean = self.mean(eta + change * np.exp(-np.tanh(self.bend(eta) * change / 2) / 3))

@@ -127,7 +127,7 @@ def _start(cells: Cells, jumps: Ints, prior: Prior) -> Floats:
     if cells.separate:
         return link(cells.value)
     eta = _level(cells)
-    if np.isinf([link.low, link.high]).all():
+    if link.is_identity:
         return eta
     for _ in range(_MOST_STEPS):
         step = Shape(Scan(Spline(cells, eta), jumps, plain), list(range(len(jumps)))).eta - eta
