@@ -45,14 +45,18 @@ def replicate(seed):
         fit = cd.fit(outcome=outcome, exposure=dose, covariates=w, rng=seed)
         pvalue = fit.test(null=curve, n_resamples=999).pvalue
         band = fit.band(target="curve", n_resamples=999)
+    truth = curve(band.dose)
+    outside = np.maximum(band.lower - truth, truth - band.upper)
     return {
         "censored": np.mean(loss < np.minimum(death, 1)),
         "size": pvalue <= 0.05,
-        "coverage": np.all((band.lower <= curve(band.dose)) & (curve(band.dose) <= band.upper)),
+        "coverage": np.all(outside <= 0),
+        "coverage of risks below 0.99": np.all(outside[truth < 0.99] <= 0),
+        "coverage to within 0.01": np.all(outside <= 0.01),
         "warns": bool(caught),
     }
 
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 200
-    print(pd.DataFrame(map(replicate, range(SEED, SEED + count))).agg(["mean", "sem"]).round(3))
+    print(pd.DataFrame(map(replicate, range(SEED, SEED + count))).agg(["mean", "sem"]).round(3).T)

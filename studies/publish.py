@@ -297,7 +297,49 @@ def minimal() -> pd.DataFrame:
     return pd.concat(tables, axis=1)
 
 
+def headline() -> pd.DataFrame:
+    """The README's figures. Each is over the whole of its study, beside its worst case."""
+    flat = read("size-small", "size", "size-weak", "size-clusters")["rejection_rate"]
+    failing = read("limits", "outside")["rejection_rate"]
+    random = read("worlds").set_index("group")
+    outcomes, curves = (random[random["by"] == x] for x in ("outcome", "shape"))
+    real = read("cohorts")
+    usual, narrower = real["regression_coverage"], real["regression_width"] / real["width"]
+    powers = read("power").pivot_table("rejection_rate", "scenario", "method")
+    ours, rivals = powers["adaptive"], powers.drop(columns=["adaptive", "oracle kappa"]).mean()
+    rows = {
+        ("Size of the flat test at 0.05", "size"): (
+            f"{flat.mean():.2f} over {len(flat)} scenarios, most of them tuned on",
+            f"{flat.max():.2f}, but up to {failing.max():.2f} in [harder designs]"
+            "(docs/calibration.md#where-the-test-fails)",
+        ),
+        ("Size of the test of the true curve, in random worlds", "random-worlds"): (
+            f"{outcomes['size'].mean():.2f} over {outcomes['replicates'].sum():,} worlds",
+            f"{outcomes['size'].max():.2f} ({outcomes['size'].idxmax()})",
+        ),
+        ("Coverage of the 95% band, in random worlds", "random-worlds"): (
+            f"{outcomes['coverage'].mean():.2f} over the same worlds",
+            f"{curves['coverage'].min():.2f} ({curves['coverage'].idxmin()})",
+        ),
+        ("Coverage on real covariates, with smooth curves", "real-cohorts"): (
+            f"{real['coverage'].mean():.2f} over {len(real)} cohorts, {real['tuned_on'].sum()} of "
+            f"them tuned on. A spline regression covers {usual.mean():.2f}, at "
+            f"{narrower.mean():.2f} of the width.",
+            f"{real['coverage'].min():.2f}",
+        ),
+        ("Power with 300 rows", "power"): (
+            f"{ours.mean():.2f} over {len(ours)} curves, against {rivals.max():.2f} for the best "
+            "of the other classes that are not told the curve",
+            f"{ours.min():.2f} ({ours.idxmin()})",
+        ),
+    }
+    linked = {f"[{what}](docs/calibration.md#{place})": x for (what, place), x in rows.items()}
+    table = pd.DataFrame.from_dict(linked, orient="index", columns=["Mean", "Worst"])
+    return table.rename_axis("Measure")
+
+
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
+    "headline": headline,
     "size": lambda: sizes("size-small", "size", "size-weak", "size-clusters", "no-effect"),
     "limits": lambda: sizes("limits", "outside"),
     "ablation": ablation,
@@ -333,7 +375,7 @@ def main(folder: Path) -> None:
     """Publish every study that has run."""
     for summary in folder.glob("*-results/summary.csv"):
         shutil.copy(summary, RESULTS / f"{summary.parent.name.removesuffix('-results')}.csv")
-    for page in RESULTS.parent.glob("*.md"):
+    for page in [HERE.parent / "README.md", *RESULTS.parent.glob("*.md")]:
         text = re.sub(
             r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)",
             lambda match: f"{match[1]}\n{markdown(TABLES[match[2]]())}\n{match[3]}",
