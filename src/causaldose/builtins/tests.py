@@ -22,6 +22,7 @@ from causaldose.plugin import (
     Scores,
     SobolevBasis,
     center,
+    chunks,
     mean,
     mid_ranks,
     quadratic_space,
@@ -104,12 +105,14 @@ def under_null(
     """The scores less what the null curve theta* would give: the paper's U(theta*).
 
     An estimator's influence values hold the doses fixed. The doses are sampled too, so each row
-    adds the curve's departure from the null at its dose, times h.
+    adds the curve's departure from the null at its dose, times h. That overwrites them, since
+    another array of their shape would set a large analysis's peak memory.
     """
     basis, weights = functions.basis, design.weights
     departure = design.residualize(nuisances.pseudo_outcome - design.null_curve)
-    influence = (departure - nuisances.correction)[:, None] * basis
-    influence += scores.influence
+    influence, added = scores.influence, departure - nuisances.correction
+    for rows in chunks(*basis.shape):
+        influence[rows] += added[rows, None] * basis[rows]
     influence -= mean(influence, weights)
     expected = (weights * center(design.null_curve, weights)) @ basis / weights.sum()
     return attrs.evolve(scores, estimate=scores.estimate - expected, influence=influence)

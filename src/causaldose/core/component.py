@@ -166,7 +166,7 @@ class Component(Generic[T]):
         ):
             wanted = str(shape).replace("None", "any")
             raise self.broke(f"returned {what} of shape {array.shape}; the shape must be {wanted}.")
-        if not (np.isfinite(array) | (array == also)).all():
+        if not (array[~np.isfinite(array)] == also).all():
             allowed = f"finite or {also}" if also else "finite"
             raise self.broke(f"returned NaN or infinite {what}; every value must be {allowed}.")
         return array

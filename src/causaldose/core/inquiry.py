@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from causaldose.core import targets
 from causaldose.core.component import Component, plain_details
+from causaldose.core.hooks import PROJECT
 from causaldose.core.hypothesis import Design, Null, design_of
 from causaldose.core.interfaces import Bootstrap, Estimator, FunctionClass
 from causaldose.core.members import Functions, check_suprema, quadratic_space
@@ -178,8 +179,9 @@ class Inquiry:
         if not isinstance(functions, Functions):
             design = self.design()
             root = whitening(design.covariance(functions), rtol=1e-12).T
-            space = quadratic_space(functions, root)
-            functions = Functions.of([space], self.function_class, design)
+            functions = Functions.of(
+                [quadratic_space(functions, root)], self.function_class, design
+            )
         return estimate(self.estimator, self.nuisances, functions)
 
     def conditional_scores(self, functions: Functions | Floats) -> Scores:
@@ -388,11 +390,11 @@ def estimate(estimator: Component[Estimator], nuisances: Nuisances, functions: F
         raise estimator.broke("must return Scores(estimate=..., influence=...).")
     estimates = estimator.checked(scores.estimate, functions.basis.shape[1:], "estimates")
     check_suprema(functions, estimates)
-    return Scores(
-        estimate=estimates,
-        influence=estimator.checked(scores.influence, functions.basis.shape, "influence values"),
-        details=plain_details(estimator, scores.details),
-    )
+    influence = estimator.checked(scores.influence, functions.basis.shape, "influence values")
+    if estimator.distribution != PROJECT:  # it may keep the array, and the caller may change it
+        influence = influence.copy()
+    details = plain_details(estimator, scores.details)
+    return Scores(estimate=estimates, influence=influence, details=details)
 
 
 def resample(

@@ -42,9 +42,10 @@ class Smoother:
 
     def residuals(self, values: Floats) -> Floats:
         """t (I - K) values, for shape (n,) or (n, D). A row without an outcome counts as 0."""
-        values = (values.T * self._seen).T
-        fitted = self._functions @ (self._functions.T @ (values.T * self._root).T)
-        return ((values.T - fitted.T / self._root) * self._factors).T
+        scaled = values.T * (self._seen * self._root)
+        scaled -= scaled @ self._functions @ self._functions.T
+        scaled *= self._factors / self._root
+        return np.asarray(scaled.T)
 
     def restored(self, residuals: Floats) -> Floats:
         """Residuals, shape (n,), scaled back to the size of the noise, for use in a variance.
@@ -168,7 +169,7 @@ def _refitted(functions: Floats, sample: Sample) -> Smoother:
     """The same ridge, with `leverage_factors` in its weights, so that lines still leave nothing."""
     weights, precision, seen = sample.weights, sample.precision, sample.seen.astype(float)
     if np.ptp(weights) == 0:
-        variances = np.einsum("ij,ij,i->j", functions, functions, seen * weights / precision)
+        variances = _squares(functions, seen * weights / precision)
         root = np.sqrt(weights)
         return Smoother(
             functions, variances, sample.units, seen, root, np.ones(len(root)), precision
@@ -186,6 +187,11 @@ def _refitted(functions: Floats, sample: Sample) -> Smoother:
 
 def _gram(columns: Floats, weights: Floats) -> Floats:
     return np.asarray(sum((columns[x].T * weights[x]) @ columns[x] for x in _parts(columns)))
+
+
+def _squares(columns: Floats, weights: Floats) -> Floats:
+    """Each column's weighted sum of squares."""
+    return np.asarray(sum(weights[x] @ columns[x] ** 2 for x in _parts(columns)))
 
 
 def _kernel(covariates: Floats, rank: Floats, most: int, out: Floats) -> Floats:
@@ -278,9 +284,8 @@ def _shrinkage(sizes: Floats, cost: Floats, penalty: float, budget: float) -> Fl
 def _between(functions: Floats, units: Ints, loads: Floats, heft: Floats) -> Floats:
     """How many of the units' degrees of freedom each orthonormal function takes, by weight."""
     if len(heft) == len(units):
-        return np.asarray(np.einsum("ij,ij,i->j", functions, functions, heft[units]))
-    totals = _scaled_totals(functions, units, loads)
-    return np.asarray(np.einsum("ij,ij,i->j", totals, totals, heft))
+        return _squares(functions, heft[units])
+    return _squares(_scaled_totals(functions, units, loads), heft)
 
 
 def _unit_loads(units: Ints, sizes: Floats) -> Floats:

@@ -115,6 +115,7 @@ class SecondOrder:
         if np.linalg.svd(strength, compute_uv=False)[-1] < 1e-6:
             raise CannotAdjust("the covariates determine some doses exactly")
         row_weights = instruments @ np.linalg.inv(strength)  # of each residual, in beta
+        del instruments  # this step sets a large fit's peak memory
         residual = sample.outcome - nuisances.regression
         beta = residual @ row_weights / weights.sum()
         residual = residual - powers @ beta
@@ -136,7 +137,7 @@ class SecondOrder:
         influence = row_weights * (noise / weights)[:, None]
         influence -= (nuisances.ratio * noise_kept)[:, None] * powers
         details = {**nuisances.details, "smoother_share": smoother.share}
-        del smoother, instruments, row_weights, powers  # larger than the two grids that follow
+        del smoother, row_weights, powers  # larger than the two grids that follow
         outcome_grid = nuisances.outcome_grid + on_grid @ beta
         outcome_grid += shift[:, None]
         on_curve = influence @ on_grid.T
