@@ -55,6 +55,11 @@ studies: $(VENV)/.demo
 	$(BIN)/pip install --quiet --no-deps -e plugins/causaldose-comparators
 	for study in $(STUDIES); do $(BIN)/causaldose study studies/$$study.toml || exit; done
 	for script in $(STUDY_SCRIPTS) publish; do $(BIN)/python studies/$$script.py || exit; done
+	$(BIN)/causaldose study studies/classes-results --figure docs/images/classes.svg
+	# These three print figures that docs/calibration.md quotes in its text.
+	$(BIN)/python studies/warnings_advice.py
+	$(BIN)/python studies/censored_beta.py
+	$(BIN)/python studies/rotterdam.py 100
 
 clean:
 	rm -rf $(VENV) $(LOWEST) demo site dist

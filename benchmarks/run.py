@@ -1,6 +1,6 @@
 """Time causaldose beside release 0.3.0 and its peers, and print the results as Markdown tables.
 
-All the cases take about twelve minutes on two idle cores. Times are elapsed, and leave out imports.
+All the cases take about ten minutes on two idle cores. Times are elapsed, and leave out imports.
 """
 
 import argparse
