@@ -166,7 +166,7 @@ class LightGbm:
             fold = binned.subset(rows.tolist(), params).construct()
             fold.set_field("label", (sample.outcome - offset) / scale)
             fold.set_field("weight", sample.weights)
-            fewer = min(_USUAL_RATE / self.learning_rate, 1)
+            fewer = _USUAL_RATE / max(float(params["learning_rate"]), _USUAL_RATE)
             count = n_trees or int(fewer * np.clip(9 * n**0.25, 25, 100))
             booster = lightgbm.train(params, fold, count, keep_training_booster=n <= _MANY_ROWS)
             return model_class(booster, low, span, whole.family, offset, scale, shift)
