@@ -74,15 +74,19 @@ def small(run: Run) -> Rows:
                 yield [f"{n:,}", name, *beside_release(*found)]
 
 
+def _one_analysis(run: Run, kind: str, n: int, rounds: int, **options: str) -> Rows:
+    """One analysis on one core, in turn with the release's."""
+    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.3.0", "Ratio"]
+    with Worker(run.release) as released, Worker() as current:
+        runs = [partial(worker, "analysis", kind, **options) for worker in (current, released)]
+        in_turn(1, [partial(each, WARM) for each in runs])
+        found = in_turn(run.rounds(rounds), [partial(each, n) for each in runs])
+    yield [f"{n:,}", *beside_release(*found)]
+
+
 def large(run: Run) -> Rows:
     """A default fit, test and band with 10 covariates, on one core."""
-    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.3.0", "Ratio"]
-    n = run.rows(100_000)
-    with Worker(run.release) as released, Worker() as current:
-        runs = [partial(worker, "analysis", "wide") for worker in (current, released)]
-        in_turn(1, [partial(each, WARM) for each in runs])
-        found = in_turn(run.rounds(5), [partial(each, n) for each in runs])
-    yield [f"{n:,}", *beside_release(*found)]
+    return _one_analysis(run, "wide", run.rows(100_000), rounds=5)
 
 
 def million(run: Run) -> Rows:
@@ -252,13 +256,7 @@ def components(run: Run) -> Rows:
 
 def paper(run: Run) -> Rows:
     """A fit, test and band with `recipe="paper"`, on one core."""
-    yield ["Rows", "Fit", "Test", "Band", "Total", "In the learners", "0.3.0", "Ratio"]
-    n = run.rows(500)
-    with Worker(run.release) as released, Worker() as current:
-        runs = [partial(x, "analysis", "paper", recipe="paper") for x in (current, released)]
-        in_turn(1, [partial(each, WARM) for each in runs])
-        found = in_turn(run.rounds(3), [partial(each, n) for each in runs])
-    yield [f"{n:,}", *beside_release(*found)]
+    return _one_analysis(run, "paper", run.rows(500), rounds=3, recipe="paper")
 
 
 def hal(run: Run) -> Rows:

@@ -76,10 +76,15 @@ def shapes() -> pd.DataFrame:
     return rows.drop(columns="width").map("{:.2f}".format)
 
 
+def marked_if_tuned(rows: pd.DataFrame, column: str) -> pd.Series:
+    """The names in this column, saying which the defaults were tuned on."""
+    return rows[column] + rows["tuned_on"].map({True: ", tuned on", False: ""})
+
+
 def cohorts() -> pd.DataFrame:
     """The band and the test on real covariates, beside the conventional regression's band."""
     rows = read("cohorts")
-    rows.index = rows["table"] + rows["tuned_on"].map({True: ", tuned on", False: ""})
+    rows.index = marked_if_tuned(rows, "table")
     titles = {
         "coverage": "coverage",
         "width": "width",
@@ -151,7 +156,7 @@ def dose_groups() -> pd.DataFrame:
 def published() -> pd.DataFrame:
     """The band and the test in designs from other people's code."""
     rows = read("published")
-    rows.index = rows["design"] + rows["tuned_on"].map({True: ", tuned on", False: ""})
+    rows.index = marked_if_tuned(rows, "design")
     titles = {
         "coverage": "coverage",
         "silent_miss_rate": "misses in silence",
